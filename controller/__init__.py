@@ -1,0 +1,1 @@
+"""Replica placement and request redirection for a self-run CDN."""

@@ -1,0 +1,29 @@
+"""Argument types that several commands share."""
+
+import argparse
+import math
+
+from controller.durations import parse_duration
+
+
+def positive_number(text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
+    return number
+
+
+def seconds(text: str) -> float:
+    """A duration with a unit, or a bare number of seconds."""
+    if not text[-1:].isalpha():
+        return positive_number(text)
+    try:
+        duration = parse_duration(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    if duration <= 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a duration above zero")
+    return duration

@@ -1,0 +1,245 @@
+"""Every setting, with its type, range, default and meaning."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    WithJsonSchema,
+    model_validator,
+)
+
+from controller.durations import DURATION_PATTERN, format_duration, parse_duration
+from controller.names import check_name
+
+
+def _duration(value: Any) -> float:
+    return parse_duration(str(value))
+
+
+Name = Annotated[str, AfterValidator(check_name)]
+Count = Annotated[int, Field(ge=0, le=1_000_000)]
+Amount = Annotated[float, Field(ge=0)]
+Duration = Annotated[
+    float,
+    BeforeValidator(_duration),
+    PlainSerializer(format_duration),
+    WithJsonSchema({"type": "string", "pattern": DURATION_PATTERN}),
+]
+"""Written with a unit, held in seconds."""
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+class Tls(Section):
+    ca_file: Path | None = None
+    """Authority that signed the broker's certificate. Unset: the system's authorities."""
+    cert_file: Path | None = None
+    """Client certificate, for mutual TLS."""
+    key_file: Path | None = None
+    """Key of the client certificate, unless `cert_file` holds it too."""
+
+
+class Mqtt(Section):
+    host: str = "127.0.0.1"
+    """The broker."""
+    port: int = Field(1883, ge=1, le=65535)
+    """The broker's port."""
+    prefix: str = Field("cdn", pattern=r"^[\w.:@-]+(/[\w.:@-]+)*$")
+    """First part of every topic."""
+    embedded: bool = False
+    """Start a broker inside the daemon, on loopback at `port`."""
+    username: str | None = None
+    """User name at the broker."""
+    password_file: Path | None = None
+    """File that holds the password."""
+    password_credential: Name | None = None
+    """Name of a systemd credential that holds the password."""
+    tls: Tls | None = None
+    """Connect with TLS. `{}` trusts the system's authorities."""
+    keepalive: Duration = Field(10.0, ge=1, le=65535)
+    """The broker sends a silent client's last will after one and a half times this."""
+
+
+class Http(Section):
+    listen: str = "127.0.0.1:9464"
+    """Address of the status page, `/metrics`, `/healthz` and `/readyz`."""
+
+
+class Costs(Section):
+    distance: Amount = 0.005
+    """For each request a second and unit of distance."""
+    maintain: Amount = 10.0
+    """For each replica held through an interval."""
+    add: Amount = 4.0
+    """For each replica added."""
+    remove: Amount = 0.0
+    """For each replica removed."""
+
+
+class Rollout(Section):
+    confirm: bool = True
+    """Wait for the agents' status. `false`: there are no agents, so trust `warmup`."""
+    warmup: Duration = 30.0
+    """Time that a new replica needs before it can serve."""
+    scale_down_delay: Duration = 60.0
+    """A replica stays while any plan of this last stretch wanted it."""
+    ready_timeout: Duration = 300.0
+    """A replica that is not ready this long after its warm-up is placed elsewhere."""
+    retry_after: Duration = 600.0
+    """Time before a site is asked again for a content that did not become ready there."""
+    confirm_timeout: Duration = 60.0
+    """Wait for an access agent to confirm a shift. After it, only what that node needs is kept."""
+
+
+class Demand(Section):
+    forget_after: Duration = 900.0
+    """Time until a silent reporter is dropped, if others report for its node. Replicas that were
+    adopted at start-up wait as long for a node that has never reported."""
+
+
+class Forecasting(Section):
+    method: Literal["default", "paper"] = "default"
+    """`paper` is plain RLS with a Gaussian margin and no feedback."""
+    order: int = Field(3, ge=1, le=16)
+    """Past samples in each autoregression."""
+    forgetting: float = Field(0.99, gt=0.5, le=1)
+    """Weight that a sample keeps with each later one. Lower adapts faster and is noisier."""
+
+
+class Routing(Section):
+    revise: bool = True
+    """Revise the split each sample and solve at once on a surge. `false`: only each interval."""
+    min_shift: float = Field(0.02, ge=0, le=1)
+    """A change of share smaller than this is not published, unless it prevents overload."""
+
+
+class Solver(Section):
+    method: Literal["default", "paper", "greedy", "exact"] = "default"
+    """How each placement is solved."""
+    time_limit: Annotated[Duration, Field(gt=0)] | None = None
+    """For one solve. Unset: half the interval, at most a minute."""
+    work_limit: int | None = Field(None, ge=1)
+    """Stop after this much work, so that a solve repeats exactly."""
+    gap: float = Field(0.002, ge=0, lt=1)
+    """Stop once the plan is proven within this share of the optimum."""
+    workers: int | None = Field(None, ge=1)
+    """Cores to use. Unset: all."""
+    scheduler: str | None = None
+    """Address of a Dask scheduler to solve on. Needs the `dask` extra."""
+    save_problems: Count = 0
+    """Keep this many of the latest problems in `state_dir/problems`, for `solve`."""
+
+
+class Metrics(Section):
+    per_node: bool = False
+    """Also export demand and forecast for each (access node, content)."""
+
+
+class Limits(Section):
+    payload_bytes: int = Field(1_048_576, ge=1024)
+    """Larger messages are refused unread."""
+    messages_per_second: int = Field(200, ge=1)
+    """From one access node or site, averaged over ten seconds."""
+    reporters: int = Field(64, ge=1)
+    """For one access node."""
+    unknown_names: Count = 100
+    """Names outside the config that are logged and shown. The rest are only counted."""
+
+
+class Log(Section):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least severe lines that are written."""
+    format: Literal["text", "json"] = "text"
+    """`json` writes one object a line."""
+
+
+class Content(Section):
+    replica_capacity: float = Field(gt=0)
+    """Requests a second that one replica serves."""
+
+
+class Site(Section):
+    max_replicas: Count
+    """Replicas that fit, over all contents."""
+    maintain_cost: Amount | None = None
+    """Replaces `costs.maintain` at this site."""
+    min_replicas: dict[Name, Count] = {}
+    """By content: never hold fewer."""
+    pinned: dict[Name, Count] = {}
+    """By content: hold exactly this many."""
+    drain: bool = False
+    """Move all replicas elsewhere, pinned ones too."""
+
+
+class AccessNode(Section):
+    distances: dict[Name, Amount] = {}
+    """By site, in any one unit. A site with no distance is out of reach."""
+    max_distance: Annotated[float, Field(gt=0)] | None = None
+    """Replaces the global `max_distance` for this node."""
+
+
+class Event(Section):
+    name: str
+    """Shown in the reasons for the changes that it causes."""
+    start: AwareDatetime
+    """Replicas are ready by this time."""
+    end: AwareDatetime
+    """The extra demand is expected until this time."""
+    content: Name
+    """The content in demand."""
+    extra_rate: Amount
+    """Requests a second on top of the forecast, shared among the nodes as their demand is."""
+    access_nodes: list[Name] = []
+    """Where the extra demand arrives. Empty: everywhere."""
+
+
+class Config(Section):
+    mqtt: Mqtt = Mqtt()
+    http: Http = Http()
+    log: Log = Log()
+    metrics: Metrics = Metrics()
+    limits: Limits = Limits()
+    state_dir: Path = Path("state")
+    """Where learned state is kept. Under systemd the default is the unit's state directory."""
+    sample_period: Duration = Field(10.0, gt=0)
+    """Between demand samples, and between revisions of the split."""
+    interval: Duration = Field(60.0, gt=0)
+    """Between placements. A multiple of `sample_period`."""
+    epsilon: float = Field(0.01, gt=0, le=0.5)
+    """Accepted share of (site, content, sample) in overload."""
+    max_distance: Annotated[float, Field(gt=0)] | None = None
+    """No request is sent further. Unset: no limit."""
+    paused: bool = False
+    """Keep learning and exporting, but change nothing, except to steer around a failure."""
+    costs: Costs = Costs()
+    rollout: Rollout = Rollout()
+    demand: Demand = Demand()
+    forecast: Forecasting = Forecasting()
+    routing: Routing = Routing()
+    solver: Solver = Solver()
+    contents: dict[Name, Content] = Field(min_length=1)
+    sites: dict[Name, Site] = Field(min_length=1)
+    access_nodes: dict[Name, AccessNode] = Field(min_length=1)
+    events: list[Event] = []
+
+    @model_validator(mode="after")
+    def _whole_samples(self) -> Self:
+        ratio = self.interval / self.sample_period
+        if ratio < 1 or abs(ratio - round(ratio)) > 1e-6:
+            raise ValueError("interval must be a multiple of sample_period")
+        return self
+
+    @property
+    def samples_per_interval(self) -> int:
+        return round(self.interval / self.sample_period)

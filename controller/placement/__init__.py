@@ -1,0 +1,1 @@
+"""Where replicas go and how traffic is split among them."""
