@@ -53,9 +53,9 @@ class Tls(Section):
 class Mqtt(Section):
     host: str = "127.0.0.1"
     """The broker."""
-    port: int = Field(1883, ge=1, le=65535)
+    port: int = Field(default=1883, ge=1, le=65535)
     """The broker's port."""
-    prefix: str = Field("cdn", pattern=r"^[\w.:@-]+(/[\w.:@-]+)*$")
+    prefix: str = Field(default="cdn", pattern=r"^[\w.:@-]+(/[\w.:@-]+)*$")
     """First part of every topic."""
     embedded: bool = False
     """Start a broker inside the daemon, on loopback at `port`."""
@@ -67,7 +67,7 @@ class Mqtt(Section):
     """Name of a systemd credential that holds the password."""
     tls: Tls | None = None
     """Connect with TLS. `{}` trusts the system's authorities."""
-    keepalive: Duration = Field(10.0, ge=1, le=65535)
+    keepalive: Duration = Field(default=10.0, ge=1, le=65535)
     """The broker sends a silent client's last will after one and a half times this."""
 
 
@@ -111,16 +111,16 @@ class Demand(Section):
 class Forecasting(Section):
     method: Literal["default", "paper"] = "default"
     """`paper` is plain RLS with a Gaussian margin and no feedback."""
-    order: int = Field(3, ge=1, le=16)
+    order: int = Field(default=3, ge=1, le=16)
     """Past samples in each autoregression."""
-    forgetting: float = Field(0.99, gt=0.5, le=1)
+    forgetting: float = Field(default=0.99, gt=0.5, le=1)
     """Weight that a sample keeps with each later one. Lower adapts faster and is noisier."""
 
 
 class Routing(Section):
     revise: bool = True
     """Revise the split each sample and solve at once on a surge. `false`: only each interval."""
-    min_shift: float = Field(0.02, ge=0, le=1)
+    min_shift: float = Field(default=0.02, ge=0, le=1)
     """A change of share smaller than this is not published, unless it prevents overload."""
 
 
@@ -129,11 +129,11 @@ class Solver(Section):
     """How each placement is solved."""
     time_limit: Annotated[Duration, Field(gt=0)] | None = None
     """For one solve. Unset: half the interval, at most a minute."""
-    work_limit: int | None = Field(None, ge=1)
+    work_limit: int | None = Field(default=None, ge=1)
     """Stop after this much work, so that a solve repeats exactly."""
-    gap: float = Field(0.002, ge=0, lt=1)
+    gap: float = Field(default=0.002, ge=0, lt=1)
     """Stop once the plan is proven within this share of the optimum."""
-    workers: int | None = Field(None, ge=1)
+    workers: int | None = Field(default=None, ge=1)
     """Cores to use. Unset: all."""
     scheduler: str | None = None
     """Address of a Dask scheduler to solve on. Needs the `dask` extra."""
@@ -147,11 +147,11 @@ class Metrics(Section):
 
 
 class Limits(Section):
-    payload_bytes: int = Field(1_048_576, ge=1024)
+    payload_bytes: int = Field(default=1_048_576, ge=1024)
     """Larger messages are refused unread."""
-    messages_per_second: int = Field(200, ge=1)
+    messages_per_second: int = Field(default=200, ge=1)
     """From one access node or site, averaged over ten seconds."""
-    reporters: int = Field(64, ge=1)
+    reporters: int = Field(default=64, ge=1)
     """For one access node."""
     unknown_names: Count = 100
     """Names outside the config that are logged and shown. The rest are only counted."""
@@ -212,11 +212,11 @@ class Config(Section):
     limits: Limits = Limits()
     state_dir: Path = Path("state")
     """Where learned state is kept. Under systemd the default is the unit's state directory."""
-    sample_period: Duration = Field(10.0, gt=0)
+    sample_period: Duration = Field(default=10.0, gt=0)
     """Between demand samples, and between revisions of the split."""
-    interval: Duration = Field(60.0, gt=0)
+    interval: Duration = Field(default=60.0, gt=0)
     """Between placements. A multiple of `sample_period`."""
-    epsilon: float = Field(0.01, gt=0, le=0.5)
+    epsilon: float = Field(default=0.01, gt=0, le=0.5)
     """Accepted share of (site, content, sample) in overload."""
     max_distance: Annotated[float, Field(gt=0)] | None = None
     """No request is sent further. Unset: no limit."""
