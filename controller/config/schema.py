@@ -19,6 +19,11 @@ from controller.durations import DURATION_PATTERN, format_duration, parse_durati
 from controller.names import check_name
 
 
+def is_multiple(interval: float, period: float) -> bool:
+    ratio = interval / period
+    return round(ratio) >= 1 and abs(ratio - round(ratio)) <= 1e-6
+
+
 def _duration(value: Any) -> float:
     return parse_duration(str(value))
 
@@ -235,8 +240,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _whole_samples(self) -> Self:
-        ratio = self.interval / self.sample_period
-        if ratio < 1 or abs(ratio - round(ratio)) > 1e-6:
+        if not is_multiple(self.interval, self.sample_period):
             raise ValueError("interval must be a multiple of sample_period")
         return self
 

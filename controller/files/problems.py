@@ -1,0 +1,160 @@
+"""Pydantic's validation errors, in the words of someone who edits the file."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
+from pydantic_core import ErrorDetails
+
+from controller.errors import did_you_mean
+from controller.files.tree import EMPTY, Key
+
+_SECRET = re.compile(r"pass(word|wd)?|pwd|secret|token", re.IGNORECASE)
+_EXPECTED = {
+    "model_type": "keys with values",
+    "dict_type": "keys with values",
+    "list_type": "a list",
+    "tuple_type": "a list",
+    "string_type": "text",
+    "path_type": "a path",
+    "bool_type": "true or false",
+    "bool_parsing": "true or false",
+    "int_type": "a whole number",
+    "int_parsing": "a whole number",
+    "int_parsing_size": "a smaller number",
+    "float_type": "a number",
+    "float_parsing": "a number",
+    "finite_number": "a finite number",
+    "greater_than": "more than {gt}",
+    "greater_than_equal": "at least {ge}",
+    "less_than": "less than {lt}",
+    "less_than_equal": "at most {le}",
+    "literal_error": "{expected}",
+    "enum": "{expected}",
+    "string_pattern_mismatch": "text that matches {pattern}",
+}
+_CHOICES_SHOWN = 30
+# Suggestions compare a word with every choice, so only the problems that are shown get one.
+_EXPLAINED = 50
+
+
+class Problem(NamedTuple):
+    key: Key
+    message: str
+
+    def __str__(self) -> str:
+        return f"{dotted(self.key)}: {self.message}" if self.key else self.message
+
+
+def dotted(key: Key) -> str:
+    """As in `events[0].start`."""
+    steps = (f"[{step}]" if isinstance(step, int) else f".{_printable(step)}" for step in key)
+    return "".join(steps).removeprefix(".")
+
+
+def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
+    """The message for a name that is not among `choices`."""
+    choices = list(choices)
+    listed = ", ".join(choices[:_CHOICES_SHOWN]) + (", …" if len(choices) > _CHOICES_SHOWN else "")
+    hint = did_you_mean(name, choices) or did_you_mean(name.lower(), choices)
+    return f"unknown {kind} {shown(name)}{hint} (allowed: {listed})"
+
+
+def shown(value: Any) -> str:
+    """A value as a message quotes it: short, and with no control characters."""
+    if isinstance(value, dict | list):
+        return "a list" if isinstance(value, list) else "keys with values"
+    if value is None:
+        return "null"
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:60] + "…")
+
+
+def follow(data: Any, location: Sequence[str | int]) -> tuple[Key, Any]:
+    """The part of pydantic's location that is in the file, and the holder of its last step.
+
+    A location also names the members of unions, which no file does.
+    """
+    key: list[str | int] = []
+    parent = None
+    for step in location:
+        in_list = isinstance(data, list) and isinstance(step, int) and step < len(data)
+        if in_list or (isinstance(data, dict) and step in data):
+            key.append(step)
+            parent, data = data, data[step]
+    return tuple(key), parent
+
+
+def explain(faults: list[ErrorDetails], data: Any, model: type[BaseModel]) -> list[Problem]:
+    # A misspelt key is also a missing one. The first tells the reader more, so it leads.
+    faults = sorted(faults, key=lambda fault: fault["type"] == "missing")
+    schema = model.model_json_schema()
+    problems = []
+    for count, fault in enumerate(faults):
+        key, _ = follow(data, fault["loc"])
+        if fault["type"] == "extra_forbidden" and count < _EXPLAINED:
+            problems.append(_unknown_key(key, fault["input"], schema))
+        else:
+            problems.append(Problem(key, _message(fault)))
+    return list(dict.fromkeys(problems))
+
+
+def _message(fault: ErrorDetails) -> str:
+    kind, value, context = fault["type"], fault["input"], fault.get("ctx", {})
+    if kind == "missing":
+        step = fault["loc"][-1]
+        return f"item {step + 1} is missing" if isinstance(step, int) else f"{step} is required"
+    if value is EMPTY:
+        return "has no value; give one, or remove the key"
+    if kind == "too_short" and not value:
+        return "needs at least one entry"
+    if kind not in _EXPECTED:
+        message = fault["msg"].removeprefix("Value error, ")
+        return message if kind == "value_error" else message[:1].lower() + message[1:]
+    bounds = {name: f"{v:.12g}" if isinstance(v, float) else v for name, v in context.items()}
+    message = f"expected {_EXPECTED[kind].format(**bounds)}, not {shown(value)}"
+    if kind in ("literal_error", "enum") and isinstance(value, str):
+        return message + did_you_mean(value.lower(), re.findall("'(.*?)'", context["expected"]))
+    if kind in ("float_parsing", "int_parsing") and "," in value:
+        return message + "; write it with a decimal point and no thousands separator"
+    return message
+
+
+def _unknown_key(key: Key, value: Any, schema: dict[str, Any]) -> Problem:
+    name = str(key[-1])
+    allowed = _allowed_keys(schema, key[:-1])
+    if value is EMPTY and name.isdigit():
+        return Problem(key, "unknown key; inside { }, write numbers with a decimal point")
+    if value is EMPTY and ":" in name:
+        # The value is part of this key, and might be a secret.
+        return Problem(key[:-1], f"put a space after the colon of {shown(name.split(':')[0])}")
+    if _SECRET.fullmatch(name) and "password_file" in allowed:
+        return Problem(key, "keep the password out of this file: set password_file instead")
+    return Problem(key, unknown("key", name, allowed))
+
+
+def _allowed_keys(schema: dict[str, Any], key: Key) -> list[str]:
+    def forms(node: Any) -> Iterator[dict[str, Any]]:
+        if not isinstance(node, dict):
+            return
+        if "$ref" in node:
+            node = schema["$defs"][node["$ref"].rpartition("/")[2]]
+        yield node
+        for member in (*node.get("anyOf", ()), *node.get("oneOf", ())):
+            yield from forms(member)
+
+    def children(node: dict[str, Any], step: str | int) -> list[Any]:
+        if isinstance(step, int):
+            return [node.get("items"), *node.get("prefixItems", [])[step : step + 1]]
+        named = node.get("properties", {}).get(step, node.get("additionalProperties"))
+        return [named, *node.get("patternProperties", {}).values()]
+
+    nodes = list(forms(schema))
+    for step in key:
+        nodes = [form for node in nodes for child in children(node, step) for form in forms(child)]
+    return list(dict.fromkeys(name for node in nodes for name in node.get("properties", ())))
+
+
+def _printable(step: str) -> str:
+    return step if step.isprintable() and 0 < len(step) <= 128 else shown(step)

@@ -1,0 +1,1 @@
+"""Replaying demand through the control loop."""
