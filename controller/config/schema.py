@@ -99,12 +99,12 @@ class Rollout(Section):
     """Time that a new replica needs before it can serve."""
     scale_down_delay: Duration = 60.0
     """A replica stays while any plan of this last stretch wanted it."""
-    ready_timeout: Duration = 300.0
-    """A replica that is not ready this long after its warm-up is placed elsewhere."""
-    retry_after: Duration = 600.0
-    """Time before a site is asked again for a content that did not become ready there."""
-    confirm_timeout: Duration = 60.0
-    """Wait for an access agent to confirm a shift. After it, only what that node needs is kept."""
+    ready_timeout: Duration | None = None
+    """A replica that is not ready this long after its warm-up is placed elsewhere, and its site
+    is not asked again for as long. Unset: ten intervals."""
+    confirm_timeout: Duration | None = None
+    """Wait for an access agent to confirm a shift. After it, only the replicas that its old split
+    needs are kept. Unset: two intervals."""
 
 
 class Demand(Section):

@@ -1,0 +1,83 @@
+"""The fast loop: the split over whichever replicas can serve, for one forecast of demand."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from controller.arrays import Bools, Floats, Ints
+from controller.config import Network
+from controller.loop.outlook import Expectation
+from controller.placement.problem import Plan
+from controller.placement.routing import route
+
+WHOLE = 1 - 1e-6
+"""Shares that sum to this much leave nothing to the origin."""
+
+
+def site_load(share: Floats, rates: Floats) -> Floats:
+    """[site, content], from `rates` [node, content]."""
+    load: Floats = np.einsum("ijc,ic->jc", share, rates)
+    return load
+
+
+def site_peak(share: Floats, mean: Floats, std: Floats, z: float) -> Floats:
+    """[site, content]: the load that is exceeded only with the accepted risk."""
+    variance = np.einsum("ijc,ijc,ic->jc", share, share, std**2)
+    peak: Floats = site_load(share, mean) + z * np.sqrt(variance)
+    return peak
+
+
+@dataclass(frozen=True)
+class Steering:
+    network: Network
+    expected: Expectation
+    known: Bools
+    """[node, content]: demand has been measured at least once."""
+    z: float
+    min_shift: float
+    follow: Plan | None
+    """Use this plan's own split for each content whose replicas are all there."""
+
+    @cached_property
+    def load(self) -> Floats:
+        return self.expected.demand / self.network.capacity
+
+    @cached_property
+    def reporting(self) -> Bools:
+        return np.asarray(self.known.any(axis=1))
+
+    def peak(self, share: Floats) -> Floats:
+        return site_peak(share, self.expected.mean[0], self.expected.std[0], self.z)
+
+    def split(self, serving: Ints, current: Floats) -> Floats:
+        if self.follow is None:
+            return self._route(serving, current)
+        complete = (serving >= self.follow.replicas).all(axis=0)
+        if complete.all():
+            return self.follow.share
+        return np.where(complete, self.follow.share, self._route(serving, current))
+
+    def _route(self, serving: Ints, current: Floats) -> Floats:
+        share = route(
+            distance=self.network.distance,
+            capacity=serving * self.network.capacity,
+            mean=self.expected.mean[0],
+            std=self.expected.std[0],
+            z=self.z,
+            current=current,
+            min_shift=self.min_shift,
+        )
+        if self.known.all():
+            return share
+        # Unknown demand looks like none, and would all be sent to the nearest site. After a
+        # restart at peak, the split in force is the better guess.
+        reach = np.isfinite(self.network.distance)
+        intact = np.einsum("ijc,ij,jc->ic", current, reach, serving > 0) >= WHOLE
+        return np.where((intact & ~self.known)[:, None], current, share)
+
+    def strained(self, serving: Ints, share: Floats) -> Bools:
+        over = self.peak(share) > serving * self.network.capacity * (1 + 1e-6)
+        short = (np.einsum("ijc,jc->ic", share, over) > 0) | (share.sum(axis=1) < WHOLE)
+        relief: Bools = np.isfinite(self.network.distance).T @ short
+        return relief

@@ -1,0 +1,11 @@
+"""Sharing out the free slots of each site."""
+
+import numpy as np
+
+from controller.arrays import Ints
+
+
+def fill(wanted: Ints, room: Ints) -> Ints:
+    """As much of `wanted` [site, content] as fits in `room` [site], earlier contents first."""
+    granted = np.minimum(wanted.cumsum(axis=1), room.clip(min=0)[:, None])
+    return np.diff(granted, axis=1, prepend=0)
