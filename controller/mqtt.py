@@ -54,6 +54,10 @@ class Connection:
                 if getattr(answer, "is_failure", False):
                     raise aiomqtt.MqttError(f"the broker refused the subscription to {topic}")
 
+    async def unsubscribe(self, *filters: str) -> None:
+        for topic in filters:
+            await self._client.unsubscribe(topic)
+
     async def publish(self, message: Outgoing) -> None:
         """Returns once the broker has the message, even if its ACL then drops it."""
         await self._client.publish(message.topic, message.payload, qos=1, retain=message.retain)

@@ -176,8 +176,7 @@ class Loop:
                 rollout.adopt_node(node, share, sent, reach[node])
         if sites:
             self._reasons += self._goal.adopt(sites, now)
-            no_split = (rollout.shifts.sent == NEVER)[:, None]
-            self._silence.adopt(np.where(no_split, reach, rollout.shifts.share.any(axis=2)))
+            self._guard_inherited()
 
     def view(self, now: float) -> View:
         readiness, shifts, router = self._rollout.readiness, self._rollout.shifts, self._router()
@@ -225,6 +224,8 @@ class Loop:
         snapshot = carry_over(snapshot, names, self.commanded(), self.names)
         self._rollout.restore(part("rollout", snapshot), now)
         self._goal.restore(part("goal", snapshot), now)
+        if self._goal.exists:
+            self._guard_inherited()
 
     def restore_learned(self, snapshot: Snapshot, names: Names, wall: float) -> None:
         snapshot = carry_over(snapshot, names, self.learned(), self.names)
@@ -232,6 +233,12 @@ class Loop:
         self._silence.restore(part("silence", snapshot))
         self._calendar.restore(part("calendar", snapshot))
         self._wall, self._steering = wall, None
+
+    def _guard_inherited(self) -> None:
+        """Replicas that we did not size ourselves stay until their nodes' demand is known."""
+        shifts, reach = self._rollout.shifts, np.isfinite(self.network.distance)
+        no_split = (shifts.sent == NEVER)[:, None]
+        self._silence.adopt(np.where(no_split, reach, shifts.share.any(axis=2)))
 
     def _planned_stretch(self) -> tuple[float, float]:
         return self._wall, self._wall + self.config.rollout.warmup + self.config.interval

@@ -159,7 +159,9 @@ class Rollout:
         # needs the slots, a content that has nothing warming must leave first.
         warming = (np.minimum(expected, self.ordered) > ready).any(axis=0)
         patient = surplus * warming
-        return patient + fill(surplus - patient, self._max_replicas - (goal + patient).sum(axis=1))
+        room = self._max_replicas - (goal + patient).sum(axis=1)
+        spare: Ints = patient + fill(surplus - patient, room)
+        return spare
 
     def _hold_split(self, router: Router) -> Floats:
         """Change only the splits that point at a replica which is gone."""

@@ -31,7 +31,8 @@ class Readiness:
     @property
     def stalled(self) -> Bools:
         """Where replicas did not come, and no more should be planned for now."""
-        return ~np.isnan(self._retry_at)
+        stalled: Bools = ~np.isnan(self._retry_at)
+        return stalled
 
     @property
     def next_warm(self) -> float | None:

@@ -1,0 +1,1 @@
+"""The shell around the control loop: MQTT, the solver process, stored state, HTTP and systemd."""

@@ -1,0 +1,148 @@
+"""The control loop with its stored state. Blocking, so the daemon calls it in a worker thread."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.config import Config
+from controller.daemon import wire
+from controller.daemon.inbox import Retained
+from controller.daemon.store import Store
+from controller.loop import Loop, Reason, Round, Verdict, View
+from controller.messages import Topics
+from controller.mqtt import Outgoing
+from controller.names import Names
+from controller.placement.problem import Plan
+from controller.rollout import Fleet
+from controller.snapshot import Snapshot, nest, part
+
+log = logging.getLogger(__name__)
+
+SHADOW_FOLDER = "shadow"
+_COMMANDED, _LEARNED = "commanded", "learned"
+
+
+@dataclass(frozen=True)
+class Decided:
+    messages: list[Outgoing] = field(default_factory=list)
+    verdict: Verdict | None = None
+    """On the plan that was handed in."""
+    round: Round | None = None
+    """To solve next."""
+
+
+class Engine:
+    def __init__(self, config: Config, store: Store, *, shadow: bool) -> None:
+        self._store, self._shadow = store, shadow
+        self._topics = Topics(config.mqtt.prefix)
+        self._cleared: list[Outgoing] = []
+        self._has_learned = False
+        self._unsaved_samples = 0
+        self.loop = self._new_loop(config)
+
+    def restore(self, now: float, wall: float) -> tuple[Snapshot, Names] | None:
+        """Continue from the store. Returns the counter baselines that were in it."""
+        commanded, learned = self._store.load(_COMMANDED), self._store.load(_LEARNED)
+        if learned is None and not self._shadow:
+            # Going live keeps what the time in shadow mode has taught.
+            learned = Store(self._store.folder / SHADOW_FOLDER).load(_LEARNED)
+        if commanded:
+            self.loop.restore_commanded(*commanded, now)
+            self._clear_removed(commanded[1].sites, commanded[1].nodes)
+            log.info("continuing from epoch %d, stored in %s", self.loop.epoch, self._store.folder)
+        if learned is None:
+            return None
+        snapshot, names = learned
+        self.loop.restore_learned(snapshot, names, wall)
+        # Nothing was measured while we were away, so all stored demand starts out stale.
+        nodes, _, contents = self.loop.names.shape
+        self.loop.sample(np.full((nodes, contents), np.nan), wall - self.loop.config.sample_period)
+        self._has_learned = True
+        return part("meter", snapshot), names
+
+    def reconfigure(self, config: Config, now: float, wall: float) -> None:
+        old, self.loop = self.loop, self._new_loop(config)
+        self.loop.restore_commanded(old.commanded(), old.names, now)
+        self.loop.restore_learned(old.learned(), old.names, wall)
+        self._clear_removed(old.names.sites, old.names.nodes)
+
+    def sample(self, rates: Floats, wall: float) -> bool:
+        """Learn from a sample. True when it is time for `save_learned`."""
+        self.loop.sample(rates, wall)
+        self._unsaved_samples += 1
+        if not self._has_learned:
+            return not np.isnan(rates).all()
+        return self._unsaved_samples >= self.loop.config.samples_per_interval
+
+    def save_learned(self, baselines: Snapshot) -> None:
+        self._store.save(_LEARNED, self.loop.learned() | nest("meter", baselines), self.loop.names)
+        self._has_learned, self._unsaved_samples = True, 0
+        if self._store.is_behind(_COMMANDED):
+            self.save_commanded()
+
+    def save_commanded(self) -> None:
+        self._store.save(_COMMANDED, self.loop.commanded(), self.loop.names)
+
+    def adopt(self, found: Retained, fleet: Fleet, now: float) -> None:
+        names = self.loop.names
+        # A site's own word is the only record left when the state and the broker's are both lost.
+        replicas = {
+            int(j): (max(int(fleet.site_epoch[j]), 0), fleet.ready[j])
+            for j in np.flatnonzero(fleet.online & fleet.ready.any(axis=1))
+        }
+        for site, command in found.replicas.items():
+            j = names.site_index.get(site)
+            if j is not None and command.epoch >= fleet.site_epoch[j]:
+                replicas[j] = command.epoch, wire.counts_of(command.replicas, names)
+        splits = {
+            names.node_index[node]: (command.epoch, wire.shares_of(command.split, names))
+            for node, command in found.splits.items()
+            if node in names.node_index
+        }
+        epochs = [c.epoch for c in found.replicas.values()] + [
+            c.epoch for c in found.splits.values()
+        ]
+        self.loop.adopt(replicas, splits, max([found.epoch, *epochs]), now)
+        self._clear_removed(found.replicas, found.splits)
+
+    def decide(
+        self, fleet: Fleet, solved: tuple[Round, Plan | None] | None, solver_idle: bool, now: float
+    ) -> Decided:
+        verdict = self.loop.accept(*solved, fleet, now) if solved else None
+        messages: list[Outgoing] = []
+        while commands := self.loop.step(fleet, now):
+            messages += wire.encode(commands, self.loop.names, self._topics)
+        if messages:
+            # Stored first: after a crash, no epoch that was published can be issued again.
+            self.save_commanded()
+        messages, self._cleared = messages + self._cleared, []
+        round = self.loop.due(fleet, now) if solver_idle else None
+        return Decided([] if self._shadow else messages, verdict, round)
+
+    def report(self, now: float) -> tuple[View, list[Reason]]:
+        reasons = self.loop.take_reasons()
+        for reason in reasons:
+            fields = {key: getattr(reason, key) for key in ("kind", "site", "content", "node")}
+            level = logging.WARNING if reason.warning else logging.INFO
+            known = {key: value for key, value in fields.items() if value}
+            log.log(level, "%s", reason.text, extra={"fields": known})
+        return self.loop.view(now), reasons
+
+    def _new_loop(self, config: Config) -> Loop:
+        if self._shadow:
+            # No agent will confirm a command that was never sent.
+            rollout = config.rollout.model_copy(update={"confirm": False})
+            config = config.model_copy(update={"rollout": rollout})
+        return Loop(config)
+
+    def _clear_removed(self, sites: Iterable[str], nodes: Iterable[str]) -> None:
+        """Have the broker forget the retained topics of names that have left the config."""
+        names, topics, gone = self.loop.names, self._topics, []
+        for site in set(sites) - set(names.sites):
+            gone += [topics.replicas(site), topics.site_status(site)]
+        for node in set(nodes) - set(names.nodes):
+            gone += [topics.split(node), topics.access_status(node)]
+        self._cleared += [Outgoing(topic, b"") for topic in sorted(gone)]

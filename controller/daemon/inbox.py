@@ -1,0 +1,214 @@
+"""Everything that agents send: checked, held to its limits, and kept for the next step."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from controller.config import Config, Network
+from controller.daemon.clock import Clock
+from controller.daemon.telemetry import Telemetry
+from controller.daemon.wire import counts_of
+from controller.demand import Meter
+from controller.logs import Throttled
+from controller.messages import (
+    AccessStatus,
+    Address,
+    ControllerStatus,
+    Counters,
+    Refused,
+    ReplicasCommand,
+    SiteStatus,
+    SplitCommand,
+    Topics,
+)
+from controller.mqtt import Incoming
+from controller.rollout import NEVER, Fleet
+
+log = logging.getLogger(__name__)
+
+_BURST_SECONDS = 10
+_LONGEST_NAME = 128
+_CREDIBLE_EPOCH = 2**48
+"""We rise above any epoch that an agent shows, so one must not be able to use them all up."""
+
+
+@dataclass
+class Retained:
+    """The commands that the broker held when we connected."""
+
+    replicas: dict[str, ReplicasCommand] = field(default_factory=dict)
+    splits: dict[str, SplitCommand] = field(default_factory=dict)
+    epoch: int = 0
+    """The highest that a controller's status has shown."""
+
+
+@dataclass(frozen=True)
+class _Applied:
+    epoch: int
+    offline_since: float | None
+
+
+class Inbox:
+    def __init__(
+        self, config: Config, clock: Clock, telemetry: Telemetry, on_status: Callable[[], None]
+    ) -> None:
+        self._clock, self._telemetry, self._on_status = clock, telemetry, on_status
+        self._topics = Topics(config.mqtt.prefix)
+        self._warnings = Throttled(log)
+        self._allowance: dict[tuple[str, str], tuple[float, float]] = {}
+        self._sites: dict[str, SiteStatus] = {}
+        self._nodes: dict[str, dict[str, _Applied]] = {}
+        self.retained = Retained()
+        self._configure(config)
+
+    def reconfigure(self, config: Config) -> None:
+        baselines, names = self.meter.snapshot(), self._names
+        self._configure(config)
+        self.meter.restore(baselines, names, self._clock.now())
+        self._telemetry.unknown_names.clear()
+
+    def _configure(self, config: Config) -> None:
+        self._limits, self._forget_after = config.limits, config.demand.forget_after
+        self._names = Network.from_config(config).names
+        self.meter = Meter(
+            self._names, config.sample_period, self._forget_after, config.limits.reporters
+        )
+
+    def receive(self, message: Incoming) -> ControllerStatus | None:
+        """Take in a message. A controller's status is handed back, for the caller to judge."""
+        try:
+            address = self._topics.parse(message.topic)
+            self._telemetry.received[address.kind] += 1
+            return self._dispatch(address, message)
+        except Refused as refusal:
+            self._telemetry.refused[refusal.reason] += 1
+            text = f"refused a message on {message.topic[:200]!r}: {refusal}"
+            self._warnings.warning(refusal.reason, self._real_time(), text)
+            return None
+
+    def fleet(self) -> Fleet:
+        names, now = self._names, self._clock.now()
+        fleet = Fleet.unheard(names)
+        for j, site in enumerate(names.sites):
+            if status := self._sites.get(site):
+                fleet.heard[j], fleet.online[j] = True, status.online
+                fleet.site_epoch[j] = NEVER if status.epoch is None else status.epoch
+                fleet.ready[j] = counts_of(status.ready, names)
+        for i, node in enumerate(names.nodes):
+            if reporters := self._nodes.get(node):
+                # A proxy outlives its agent, so an offline one counts until it is long gone.
+                epochs = [
+                    applied.epoch
+                    for applied in reporters.values()
+                    if now - (applied.offline_since or now) <= self._forget_after
+                ]
+                fleet.node_epoch[i] = min(epochs or [a.epoch for a in reporters.values()])
+        return fleet
+
+    def _dispatch(self, address: Address, message: Incoming) -> ControllerStatus | None:
+        kind, name, reporter = address
+        payload = message.payload
+        if kind in ("replicas", "split"):
+            if message.retained and payload:
+                self._keep_command(address, payload)
+            return None
+        if len(payload) > self._limits.payload_bytes:
+            raise Refused("too_large", f"{len(payload):,} bytes is over limits.payload_bytes")
+        if max(len(name), len(reporter)) > _LONGEST_NAME:
+            raise Refused("bad_topic", f"a name is over {_LONGEST_NAME} characters")
+        if kind == "controller":
+            status = ControllerStatus.decode(payload) if payload else ControllerStatus(online=False)
+            self.retained.epoch = max(self.retained.epoch, status.epoch or 0)
+            return status
+
+        self._admit(address)
+        if kind == "counters":
+            self._count(address, message)
+        elif kind == "site_status":
+            self._note_site(name, payload)
+        else:
+            self._note_node(name, reporter, payload)
+        return None
+
+    def _admit(self, address: Address) -> None:
+        """A token bucket for each sender and kind, so that a flood cannot crowd out a last will."""
+        kind, name, _ = address
+        what = "site" if kind == "site_status" else "access node"
+        configured = self._names.site_index if kind == "site_status" else self._names.node_index
+        # A stranger's status is kept, because it is sent once and a reload may add the name.
+        if name not in configured and not (self._note_unknown(what, name) and kind != "counters"):
+            raise Refused("unknown_name", f"this {what} is not in the config")
+        rate, now = self._limits.messages_per_second, self._real_time()
+        tokens, at = self._allowance.get((kind, name), (_BURST_SECONDS * rate, now))
+        tokens = min(tokens + (now - at) * rate * self._clock.speed, _BURST_SECONDS * rate)
+        if tokens < 1:
+            raise Refused("too_frequent", "over limits.messages_per_second")
+        self._allowance[kind, name] = tokens - 1, now
+
+    def _count(self, address: Address, message: Incoming) -> None:
+        if message.retained:
+            raise Refused("retained", "a retained counter is of unknown age")
+        counters = Counters.decode(message.payload)
+        node = self._names.node_index[address.name]
+        self.meter.report(node, address.reporter, counters, self._clock.now())
+        for content in counters.requests.keys() - self._names.content_index.keys():
+            if not self._note_unknown("content", content[:_LONGEST_NAME]):
+                break
+
+    def _note_site(self, site: str, payload: bytes) -> None:
+        if not payload:
+            return
+        status = SiteStatus.decode(payload)
+        self._check_epoch(status.epoch)
+        if site not in self._names.site_index:
+            status = status.model_copy(update={"ready": self._configured(status.ready)})
+        if status != self._sites.get(site):
+            self._sites[site] = status
+            self._on_status()
+
+    def _note_node(self, node: str, reporter: str, payload: bytes) -> None:
+        reporters = self._nodes.setdefault(node, {})
+        if not payload:
+            reporters.pop(reporter, None)
+            return
+        status = AccessStatus.decode(payload)
+        self._check_epoch(status.epoch)
+        if reporter not in reporters and len(reporters) >= self._limits.reporters:
+            offline = [name for name, applied in reporters.items() if applied.offline_since]
+            if not offline:
+                raise Refused("too_many_reporters", "more than limits.reporters for one node")
+            del reporters[offline[0]]
+        before = reporters.get(reporter, _Applied(NEVER, None))
+        reporters[reporter] = _Applied(
+            epoch=before.epoch if status.epoch is None else status.epoch,
+            offline_since=None if status.online else before.offline_since or self._clock.now(),
+        )
+        if reporters[reporter].epoch != before.epoch:
+            self._on_status()
+
+    def _keep_command(self, address: Address, payload: bytes) -> None:
+        if address.kind == "replicas":
+            self.retained.replicas[address.name] = ReplicasCommand.decode(payload)
+        else:
+            self.retained.splits[address.name] = SplitCommand.decode(payload)
+
+    def _check_epoch(self, epoch: int | None) -> None:
+        ours = self._telemetry.view.epoch if self._telemetry.view else 0
+        if epoch is not None and epoch > max(_CREDIBLE_EPOCH, ours + 1000):
+            raise Refused("bad_field", f"no controller has sent epoch {epoch}")
+
+    def _configured(self, ready: dict[str, int]) -> dict[str, int]:
+        return {name: n for name, n in ready.items() if name in self._names.content_index}
+
+    def _note_unknown(self, what: str, name: str) -> bool:
+        """Remember a name that is not in the config. False if there is no room for it."""
+        unknown = self._telemetry.unknown_names
+        if (what, name) not in unknown:
+            if len(unknown) >= self._limits.unknown_names:
+                return False
+            unknown.add((what, name))
+            log.warning("%s %r is reported, but is not in the config", what, name)
+        return True
+
+    def _real_time(self) -> float:
+        return self._clock.now() / self._clock.speed

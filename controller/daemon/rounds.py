@@ -1,0 +1,105 @@
+"""Runs one round at a time in the solver process, without ever making the daemon wait for it."""
+
+import asyncio
+import json
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from controller.config import Config
+from controller.loop import Round
+from controller.placement.files import problem_to_json
+from controller.placement.problem import Problem
+from controller.placement.solve import Options, Solution
+from controller.solving.process import SolverFailed, SolverProcess
+
+log = logging.getLogger(__name__)
+
+_LONGEST, _SHORTEST = 60.0, 0.05
+_WORTH_INTERRUPTING = 3.0
+"""Seconds left in an outdated solve. With fewer, waiting beats starting a cold process."""
+
+
+@dataclass(frozen=True)
+class Solved:
+    round: Round
+    solution: Solution | None
+    seconds: float
+
+
+class Rounds:
+    def __init__(
+        self,
+        new_solver: Callable[[], SolverProcess],
+        folder: Path,
+        speed: float,
+        on_solved: Callable[[], None],
+    ) -> None:
+        self._new_solver, self._folder, self._speed = new_solver, folder, speed
+        self._on_solved = on_solved
+        self._solver = new_solver()
+        self._task: asyncio.Task[Solved] | None = None
+        self._deadline = 0.0
+        self.current: Round | None = None
+        """Being solved, or solved and not yet taken."""
+
+    def start(self, round: Round, config: Config) -> None:
+        settings = config.solver
+        limit = settings.time_limit or min(config.interval / 2 / self._speed, _LONGEST)
+        if round.trigger != "interval":
+            # Traffic is waiting on this plan, and the next interval can polish it.
+            limit = min(limit, max(config.sample_period / 2 / self._speed, 1.0))
+        options = Options(
+            method=settings.method,
+            time_limit=max(limit, _SHORTEST),
+            work_limit=settings.work_limit,
+            gap=settings.gap,
+            workers=settings.workers,
+            scheduler=settings.scheduler,
+        )
+        self.current, self._deadline = round, time.monotonic() + limit
+        work = asyncio.to_thread(self._solve, self._solver, round, options, settings.save_problems)
+        self._task = asyncio.create_task(work)
+        self._task.add_done_callback(lambda _: self._on_solved())
+
+    def take(self) -> Solved | None:
+        if self._task is None or not self._task.done():
+            return None
+        task, self._task, self.current = self._task, None, None
+        return task.result()
+
+    async def abandon(self) -> None:
+        """Cut short a solve whose answer is no longer wanted."""
+        running = self._task is not None and not self._task.done()
+        if running and self._deadline - time.monotonic() > _WORTH_INTERRUPTING:
+            await self.close()
+            self._solver = self._new_solver()
+
+    async def close(self) -> None:
+        self._deadline = 0.0
+        await asyncio.to_thread(self._solver.close)
+
+    def _solve(self, solver: SolverProcess, round: Round, options: Options, keep: int) -> Solved:
+        if keep:
+            self._save(round.problem, keep)
+        began, solution = time.monotonic(), None
+        try:
+            solution = solver.solve(round.problem, options)
+        except SolverFailed as failure:
+            if self._deadline:
+                log.warning("the solver failed (%s); using the greedy plan", failure)
+        return Solved(round, solution, time.monotonic() - began)
+
+    def _save(self, problem: Problem, keep: int) -> None:
+        try:
+            self._folder.mkdir(exist_ok=True)
+            draft = self._folder / "draft.tmp"
+            draft.write_text(json.dumps(problem_to_json(problem)))
+            draft.replace(self._folder / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}.json")
+            for old in sorted(self._folder.glob("*Z.json"))[:-keep]:
+                old.unlink()
+        except OSError as error:
+            log.warning("cannot save the problem in %s: %s", self._folder, error.strerror)

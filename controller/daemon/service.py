@@ -1,0 +1,226 @@
+"""The daemon: starts its parts, and runs the one task that moves the control loop."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+from controller import logs, systemd
+from controller.config import Config
+from controller.config.changes import changes, keep_running
+from controller.config.load import load_config
+from controller.daemon import http
+from controller.daemon.broker import LOOPBACK, embedded_broker
+from controller.daemon.clock import Clock
+from controller.daemon.engine import SHADOW_FOLDER, Engine
+from controller.daemon.inbox import Inbox
+from controller.daemon.link import Link
+from controller.daemon.rounds import Rounds
+from controller.daemon.store import Store
+from controller.daemon.telemetry import RoundReport, Telemetry
+from controller.errors import InputError, OperationError
+from controller.mqtt import check_credentials
+from controller.solving.process import SolverProcess
+
+log = logging.getLogger(__name__)
+
+
+class Daemon:
+    """Create it on the event loop that will run it."""
+
+    def __init__(
+        self,
+        config: Config,
+        *,
+        shadow: bool = False,
+        clock: Clock | None = None,
+        new_solver: Callable[[], SolverProcess] = SolverProcess,
+    ) -> None:
+        self._config, self._shadow, self._clock = config, shadow, clock or Clock()
+        self.telemetry = Telemetry(self._clock, last_progress=time.monotonic())
+        self.started = asyncio.Event()
+        self.url = ""
+        """Of the status page, once started."""
+
+        self._wake = asyncio.Event()
+        self._stopping = False
+        self._reload_from: Path | None = None
+        self._pulse = min(1.0, (systemd.watchdog_timeout() or 4) / 4)
+
+        mqtt = config.mqtt
+        check_credentials(mqtt)
+        if mqtt.embedded:
+            mqtt = mqtt.model_copy(update={"host": LOOPBACK})
+        self._store = Store(config.state_dir / SHADOW_FOLDER if shadow else config.state_dir)
+        self._engine = Engine(config, self._store, shadow=shadow)
+        self._inbox = Inbox(config, self._clock, self.telemetry, self._wake.set)
+        self._link = Link(mqtt, self._inbox, self.telemetry, self._wake.set)
+        problems = self._store.folder / "problems"
+        self._rounds = Rounds(new_solver, problems, self._clock.speed, self._wake.set)
+
+    def stop(self) -> None:
+        """Save the state and make `run` return. The fleet is left as it is."""
+        self._stopping = True
+        self._wake.set()
+
+    def reload(self, path: Path) -> None:
+        """Read the config again before the next step."""
+        self._reload_from = path
+        self._wake.set()
+
+    async def run(self) -> None:
+        async with AsyncExitStack() as stack:
+            stack.callback(self._store.unlock)
+            stack.push_async_callback(self._rounds.close)
+            if not await self._take_lock():
+                return
+            await self._restore()
+            await self._listen(stack)
+            systemd.notify("READY=1")
+            self.started.set()
+
+            async with asyncio.TaskGroup() as tasks:
+                link = tasks.create_task(self._link.run(shadow=self._shadow))
+                await self._control()
+                systemd.notify("STOPPING=1")
+                await asyncio.to_thread(self._engine.save_learned, self._inbox.meter.snapshot())
+                await asyncio.to_thread(self._engine.save_commanded)
+                link.cancel()
+            log.info("stopped; the fleet keeps its last commands")
+
+    async def _take_lock(self) -> bool:
+        if not self._store.try_lock():
+            why = f"another controller holds the lock on {self._store.folder}"
+            log.warning("%s; standing back until it is gone", why)
+            systemd.notify("READY=1", f"STATUS=standing back: {why}")
+            while not self._store.try_lock():
+                if self._stopping:
+                    return False
+                self._show_progress()
+                await asyncio.sleep(self._pulse / 4)
+        return True
+
+    async def _restore(self) -> None:
+        now = self._clock.now()
+        baselines = await asyncio.to_thread(self._engine.restore, now, self._clock.wall())
+        if baselines:
+            self._inbox.meter.restore(*baselines, now)
+        await self._report()
+
+    async def _listen(self, stack: AsyncExitStack) -> None:
+        """A shadow may share its config, and so its ports, with a live controller."""
+        config, listen = self._config, self._config.http.listen
+        try:
+            self.url = await stack.enter_async_context(http.serve(listen, self.telemetry))
+        except OperationError as error:
+            if not self._shadow:
+                raise
+            log.warning("%s; the shadow takes a free port instead", error)
+            anywhere = f"{listen.rpartition(':')[0]}:0"
+            self.url = await stack.enter_async_context(http.serve(anywhere, self.telemetry))
+        log.info("status page and metrics at %s", self.url)
+        if config.mqtt.embedded:
+            try:
+                stack.enter_context(embedded_broker(config.mqtt.port, config.limits.payload_bytes))
+            except OperationError:
+                if not self._shadow:
+                    raise
+
+    async def _control(self) -> None:
+        clock, period = self._clock, self._config.sample_period
+        next_sample = clock.now() + period
+        while not self._stopping:
+            warm_at = self._engine.loop.wake_at if self._link.ready else None
+            due = min(next_sample, warm_at or next_sample)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(min(clock.until(due), self._pulse)):
+                    await self._wake.wait()
+            if self._wake.is_set() or clock.now() >= due:
+                self._wake.clear()
+                if self._reload_from:
+                    await self._reload(self._reload_from)
+                sampling = clock.now() >= next_sample
+                if sampling:
+                    # Samples that a stall has missed are not made up in a burst.
+                    next_sample += period * (1 + (clock.now() - next_sample) // period)
+                await self._turn(sampling)
+            self._show_progress()
+
+    async def _turn(self, sampling: bool) -> None:
+        save = False
+        if sampling:
+            rates = self._inbox.meter.sample(self._clock.now())
+            began = self._clock.wall() - self._config.sample_period
+            save = await asyncio.to_thread(self._engine.sample, rates, began)
+        if self._link.ready:
+            await self._decide()
+        if save:
+            await asyncio.to_thread(self._engine.save_learned, self._inbox.meter.snapshot())
+        await self._report()
+        if sampling:
+            self.telemetry.note_sample()
+
+    async def _decide(self) -> None:
+        engine, rounds = self._engine, self._rounds
+        fleet, now = self._inbox.fleet(), self._clock.now()
+        if found := self._link.take_found():
+            await asyncio.to_thread(engine.adopt, found, fleet, now)
+        solved = rounds.take()
+        answer = (solved.round, solved.solution and solved.solution.plan) if solved else None
+        decided = await asyncio.to_thread(engine.decide, fleet, answer, not rounds.current, now)
+        self._link.send(decided.messages, engine.loop.epoch)
+
+        if solved and decided.verdict:
+            solution = solved.solution
+            report = RoundReport(
+                trigger=solved.round.trigger,
+                method=solution.method if solution else self._config.solver.method,
+                outcome=solution.outcome if solution else "failed",
+                verdict=decided.verdict,
+                seconds=solved.seconds,
+            )
+            self.telemetry.note_round(report)
+        if decided.round:
+            rounds.start(decided.round, self._config)
+        elif rounds.current and engine.loop.outdated(rounds.current):
+            await rounds.abandon()
+
+    async def _report(self) -> None:
+        telemetry = self.telemetry
+        telemetry.view, reasons = await asyncio.to_thread(self._engine.report, self._clock.now())
+        telemetry.last_heard = self._inbox.meter.last_heard()
+        telemetry.state_saved = self._store.healthy
+        telemetry.decisions.extend((self._clock.wall(), reason) for reason in reasons)
+
+    async def _reload(self, path: Path) -> None:
+        self._reload_from = None
+        systemd.notify_reloading()
+        try:
+            wanted = await asyncio.to_thread(load_config, path)
+            config = keep_running(self._config, wanted)
+        except InputError as error:
+            self.telemetry.reload_error = str(error)
+            log.error("reload failed, so the running config stays: %s", error)
+        else:
+            self.telemetry.reload_error = None
+            for change in changes(self._config, wanted):
+                log.log(logging.WARNING if change.needs_restart else logging.INFO, "%s", change)
+            if config != self._config:
+                await self._reconfigure(config)
+            log.info("reloaded %s", path)
+        systemd.notify("READY=1")
+
+    async def _reconfigure(self, config: Config) -> None:
+        clock = self._clock
+        await asyncio.to_thread(self._engine.reconfigure, config, clock.now(), clock.wall())
+        self._inbox.reconfigure(config)
+        if config.log != self._config.log:
+            logs.configure(config.log.level, config.log.format)
+        self._config = config
+
+    def _show_progress(self) -> None:
+        """Only the control task calls this, so a loop that is stuck starves the watchdog."""
+        self.telemetry.last_progress = time.monotonic()
+        systemd.notify("WATCHDOG=1")
