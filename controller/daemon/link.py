@@ -161,7 +161,7 @@ class Link:
         """One pattern at a time, as a broker drops what overflows its queue for us."""
         await connection.subscribe(pattern)
         self._last_replay = time.monotonic()
-        while (quiet := time.monotonic() - self._last_replay) < _QUIET:
+        while (quiet := time.monotonic() - self._last_replay) < _QUIET:  # noqa: ASYNC110
             await asyncio.sleep(_QUIET - quiet)
 
     async def _publish_until_outranked(self, connection: Connection) -> None:

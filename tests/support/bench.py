@@ -1,0 +1,64 @@
+"""The control loop on a test bench: no sockets, and agents that obey at once."""
+
+import numpy as np
+from controller.placement.greedy import greedy
+
+from controller.loop import Loop
+from controller.rollout import Fleet
+from tests.support.configs import config
+
+START = 1_767_225_600.0
+
+
+class Bench:
+    def __init__(self, solver=greedy, **overrides):
+        self.loop, self.solver, self.now = Loop(config(**overrides)), solver, START
+        self.fleet = Fleet.unheard(self.loop.names)
+        self.held = np.zeros_like(self.fleet.ready)
+        self.warms = np.ones(len(self.held), dtype=bool)
+        """By site: whether ordered replicas become ready."""
+        self.drains = True
+        self.commands, self.verdicts, self.triggers, self.reasons = [], [], [], []
+
+    @property
+    def view(self):
+        return self.loop.view(self.now)
+
+    def run(self, rates, samples=1):
+        """`rates` is by node; None is silence."""
+        rates = np.array(rates, dtype=float).reshape(len(rates), -1)
+        for _ in range(samples):
+            self.loop.sample(rates, self.now)
+            self.now += self.loop.config.sample_period
+            if round := self.loop.due(self.fleet, self.now):
+                self.triggers.append(round.trigger)
+                plan = self.solver(round.problem)
+                self.verdicts.append(self.loop.accept(round, plan, self.fleet, self.now))
+            self.settle()
+        return self
+
+    def settle(self):
+        self._report()
+        while commands := self.loop.step(self.fleet, self.now):
+            self.commands.append(commands)
+            self.held = commands.replicas
+            self.fleet.site_epoch[commands.sites] = commands.epoch
+            self.fleet.node_epoch[commands.nodes] = commands.epoch
+            self._report()
+        self.reasons += [reason.text for reason in self.loop.take_reasons()]
+
+    def reload(self, **overrides):
+        old, self.loop = self.loop, Loop(config(**overrides))
+        self.loop.restore_commanded(old.commanded(), old.names, self.now)
+        self.loop.restore_learned(old.learned(), old.names, self.now)
+        return self
+
+    def said(self, phrase):
+        return [text for text in self.reasons if phrase in text]
+
+    def _report(self):
+        ready = self.fleet.ready
+        self.fleet.heard[:] = True
+        ready[self.warms] = np.maximum(ready, self.held)[self.warms]
+        if self.drains:
+            np.minimum(ready, self.held, out=ready)

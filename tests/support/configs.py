@@ -1,0 +1,18 @@
+"""A small network for tests: two nodes, each nearest to one of two sites."""
+
+from controller.config import Config
+
+
+def settings(**overrides):
+    return {
+        "contents": {"video": {"replica_capacity": 100}},
+        "sites": {"ams": {"max_replicas": 60}, "fra": {"max_replicas": 60}},
+        "access_nodes": {
+            "paris": {"distances": {"ams": 5, "fra": 40}},
+            "warsaw": {"distances": {"ams": 40, "fra": 5}},
+        },
+    } | overrides
+
+
+def config(**overrides):
+    return Config.model_validate(settings(**overrides))
