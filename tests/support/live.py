@@ -1,0 +1,170 @@
+"""The real daemon as a process, and a plain MQTT client that shares no code with it."""
+
+import json
+import re
+import signal
+import subprocess
+import threading
+import time
+import urllib.request
+
+import paho.mqtt.client as paho
+import yaml
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.support.configs import settings
+from tests.support.servers import CLI, stop, wait_until
+
+PERIOD = 0.2
+
+
+def live_settings(port, **overrides):
+    """Quick rounds, no agents, and the solver that starts fastest."""
+    quick = {
+        "mqtt": {"port": port, "keepalive": "5s"},
+        "http": {"listen": "127.0.0.1:0"},
+        "sample_period": "200ms",
+        "interval": "400ms",
+        "rollout": {"confirm": False, "warmup": "200ms", "scale_down_delay": "400ms"},
+        "solver": {"method": "greedy", "time_limit": "5s"},
+    }
+    return settings(**quick | overrides)
+
+
+class Controller:
+    """`cdn-controller run`, with its config, state and log in `folder`."""
+
+    def __init__(self, folder, port, *flags, env=None, **overrides):
+        folder.mkdir(exist_ok=True)
+        self.folder, self.port, self.flags, self.env = folder, port, flags, env
+        self.config, self.state = folder / "config.yaml", folder / "state"
+        self._runs = 0
+        self.configure(**overrides)
+
+    def configure(self, **overrides):
+        self.config.write_text(yaml.safe_dump(live_settings(self.port, **overrides)))
+
+    def reload(self, **overrides):
+        self.configure(**overrides)
+        self.process.send_signal(signal.SIGHUP)
+
+    def start(self):
+        self._runs += 1
+        self._log = self.folder / f"{id(self)}-{self._runs}.log"
+        command = [*CLI, "run", "--config", self.config, *self.flags]
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(command, stderr=log, env=self.env)
+        return self
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def wait_for_log(self, pattern):
+        def found():
+            ended = self.process.poll() is not None
+            match = re.search(pattern, self.log)
+            assert match or not ended, self.log
+            return match
+
+        return wait_until(found, f"{pattern!r} in the log")
+
+    @property
+    def url(self):
+        return self.wait_for_log(r"http://[\d.]+:\d+/")[0]
+
+    def get(self, path):
+        with urllib.request.urlopen(self.url + path, timeout=30) as response:
+            return response.read().decode()
+
+    def metric(self, name, **labels):
+        """The sum of the matching series; None if there is none."""
+        values = [
+            sample.value
+            for family in text_string_to_metric_families(self.get("metrics"))
+            for sample in family.samples
+            if sample.name == name and labels.items() <= sample.labels.items()
+        ]
+        return sum(values) if values else None
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        stop(self.process)
+        print(self.log[-6000:])
+        assert "Traceback" not in self.log
+
+
+class Peer:
+    """Records the controller's topics, and reports counters at the `rates` given for each node."""
+
+    def __init__(self, port, **rates):
+        self.rates = rates
+        self.history, self.latest = [], {}
+        self._closing, self._listening = threading.Event(), threading.Event()
+        self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        client.on_connect = lambda *_: client.subscribe("cdn/#", qos=1)
+        client.on_subscribe = lambda *_: self._listening.set()
+        client.on_message = self._record
+        client.reconnect_delay_set(0.1, 0.5)
+        client.connect("127.0.0.1", port)
+        self._reporter = threading.Thread(target=self._report)
+
+    def publish(self, topic, payload, retain=False):
+        body = payload if isinstance(payload, bytes) else json.dumps(payload)
+        return self._client.publish(f"cdn/{topic}", body, qos=1, retain=retain)
+
+    def replicas(self, site=None):
+        topics = [f"sites/{name}/replicas" for name in ([site] if site else ["ams", "fra"])]
+        commands = [self.latest.get(topic) or {"replicas": {}} for topic in topics]
+        return sum(sum(command["replicas"].values()) for command in commands)
+
+    def split(self, node):
+        return (self.latest.get(f"access/{node}/split") or {"split": {}})["split"].get("video", {})
+
+    def commands(self, since=0):
+        wanted = ("/replicas", "/split")
+        return [(t, body) for t, body in self.history[since:] if t.endswith(wanted) and body]
+
+    @property
+    def epoch(self):
+        return max((body["epoch"] for _, body in self.commands()), default=0)
+
+    @property
+    def controller(self):
+        return self.latest.get("controller/status") or {}
+
+    def _record(self, _client, _data, message):
+        topic = message.topic.removeprefix("cdn/")
+        if topic.endswith(("/replicas", "/split")) or topic == "controller/status":
+            body = json.loads(message.payload) if message.payload else None
+            self.history.append((topic, body))
+            self.latest[topic] = body
+
+    def _report(self):
+        counts, last = {}, time.time()
+        while not self._closing.wait(PERIOD / 2):
+            now = time.time()
+            for node, rate in dict(self.rates).items():
+                counts[node] = counts.get(node, 0) + rate * (now - last)
+                if self._client.is_connected():
+                    report = {"time": now, "requests": {"video": round(counts[node])}}
+                    self.publish(f"counters/{node}", report)
+            last = now
+
+    def __enter__(self):
+        self._client.loop_start()
+        self._reporter.start()
+        wait_until(self._listening.is_set, "the subscription")
+        return self
+
+    def __exit__(self, *_):
+        self._closing.set()
+        self._reporter.join()
+        self._client.disconnect()
+        self._client.loop_stop()
