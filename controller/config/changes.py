@@ -1,6 +1,7 @@
 """What differs between two configs, and how much of it a running daemon can take up."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -53,7 +54,12 @@ def keep_running(old: Config, new: Config) -> Config:
 def _settings(config: Config) -> dict[str, Any]:
     settings = config.model_dump(mode="json", exclude_none=True)
     # By name, so that removing the first event does not look like a change to all the others.
-    settings["events"] = {event.pop("name"): event for event in settings["events"]}
+    events: dict[str, Any] = {}
+    uses: Counter[str] = Counter()
+    for event in settings["events"]:
+        uses[name := event.pop("name")] += 1
+        events[name if uses[name] == 1 else f"{name} ({uses[name]})"] = event
+    settings["events"] = events
     return settings
 
 

@@ -1,11 +1,43 @@
 """From a file to the settings in force."""
 
+import logging
+import os
 from pathlib import Path
+from typing import TypeVar
 
-from controller.config.schema import Config
+from controller.config import checks
+from controller.config.distances import with_distances
+from controller.config.schema import Config, Section
+from controller.errors import InputError
 from controller.files.documents import Document
+
+log = logging.getLogger(__name__)
+
+S = TypeVar("S", bound=Section)
 
 
 def load_config(path: str | Path) -> Config:
-    config = Document.read(path).validate(Config)
-    return config.model_copy(update={"state_dir": Path(path).absolute().parent / config.state_dir})
+    """A checked config that stands alone: its paths are absolute, its distances written out."""
+    document = Document.read(path)
+    config = document.validate(Config)
+    if errors := document.describe(checks.errors(config)):
+        raise InputError("\n".join(errors))
+    # systemd joins the directories with colons when a unit names several.
+    unit_state = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    if unit_state and "state_dir" not in config.model_fields_set:
+        config = config.model_copy(update={"state_dir": Path(unit_state)})
+    config = with_distances(_anchored(config, document.path.absolute().parent), document)
+    for warning in document.describe(checks.warnings(config)):
+        log.warning("%s", warning)
+    return config
+
+
+def _anchored(section: S, folder: Path) -> S:
+    """`section` with its relative paths, and those of the sections in it, taken from `folder`."""
+    update: dict[str, Path | Section] = {}
+    for name, value in section:
+        if isinstance(value, Path):
+            update[name] = folder / os.path.expanduser(value)  # noqa: PTH111 (never raises)
+        elif isinstance(value, Section):
+            update[name] = _anchored(value, folder)
+    return section.model_copy(update=update)

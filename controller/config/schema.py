@@ -1,22 +1,29 @@
 """Every setting, with its type, range, default and meaning."""
 
+import re
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
-    AwareDatetime,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
     PlainSerializer,
     WithJsonSchema,
+    field_validator,
     model_validator,
 )
 
 from controller.durations import DURATION_PATTERN, format_duration, parse_duration
+from controller.files.problems import SettingError
 from controller.names import check_name
+
+_LISTEN = re.compile(r"(?:\[([0-9a-fA-F:.]+(?:%\w+)?)\]|([\w.-]*)):(\d{1,5})", re.ASCII)
+
+T = TypeVar("T")
 
 
 def is_multiple(interval: float, period: float) -> bool:
@@ -25,12 +32,35 @@ def is_multiple(interval: float, period: float) -> bool:
 
 
 def _duration(value: Any) -> float:
-    return parse_duration(str(value))
+    if not isinstance(value, str | int | float):
+        raise ValueError("expected a duration, as in 500ms, 10s, 5m, 2h or 1d")
+    # Zero is the one number that needs no unit.
+    return 0.0 if str(value) == "0" else parse_duration(str(value))
+
+
+def _printable(value: T) -> T:
+    if not str(value).isprintable():
+        raise ValueError("holds a line break or another control character")
+    return value
+
+
+def _zoned(moment: datetime) -> datetime:
+    return moment.replace(tzinfo=moment.tzinfo or UTC)
+
+
+def _address(listen: str) -> tuple[str, int]:
+    match = _LISTEN.fullmatch(listen)
+    if not match or int(match[3]) > 65535:
+        raise ValueError("expected HOST:PORT, as in 127.0.0.1:9464 or [::1]:9464")
+    return match[1] or match[2] or "0.0.0.0", int(match[3])
 
 
 Name = Annotated[str, AfterValidator(check_name)]
 Count = Annotated[int, Field(ge=0, le=1_000_000)]
-Amount = Annotated[float, Field(ge=0)]
+Amount = Annotated[float, Field(ge=0, le=1e12)]
+Text = Annotated[str, Field(min_length=1), AfterValidator(_printable)]
+Location = Annotated[Path, AfterValidator(_printable)]
+Moment = Annotated[datetime, AfterValidator(_zoned)]
 Duration = Annotated[
     float,
     BeforeValidator(_duration),
@@ -47,26 +77,26 @@ class Section(BaseModel):
 
 
 class Tls(Section):
-    ca_file: Path | None = None
+    ca_file: Location | None = None
     """Authority that signed the broker's certificate. Unset: the system's authorities."""
-    cert_file: Path | None = None
+    cert_file: Location | None = None
     """Client certificate, for mutual TLS."""
-    key_file: Path | None = None
+    key_file: Location | None = None
     """Key of the client certificate, unless `cert_file` holds it too."""
 
 
 class Mqtt(Section):
-    host: str = "127.0.0.1"
-    """The broker."""
+    host: Text = "127.0.0.1"
+    """The broker's name or address."""
     port: int = Field(default=1883, ge=1, le=65535)
     """The broker's port."""
     prefix: str = Field(default="cdn", pattern=r"^[\w.:@-]+(/[\w.:@-]+)*$")
     """First part of every topic."""
     embedded: bool = False
     """Start a broker inside the daemon, on loopback at `port`."""
-    username: str | None = None
+    username: Text | None = None
     """User name at the broker."""
-    password_file: Path | None = None
+    password_file: Location | None = None
     """File that holds the password."""
     password_credential: Name | None = None
     """Name of a systemd credential that holds the password."""
@@ -75,10 +105,28 @@ class Mqtt(Section):
     keepalive: Duration = Field(default=10.0, ge=1, le=65535)
     """The broker sends a silent client's last will after one and a half times this."""
 
+    @field_validator("host")
+    @classmethod
+    def _only_a_host(cls, host: str) -> str:
+        # The value is not quoted, because a URL can hold a password.
+        if re.search(r"[/@\s\[]", host) or host.count(":") == 1:
+            raise ValueError("expected only a name or an address; port and tls have their own keys")
+        return host
+
 
 class Http(Section):
     listen: str = "127.0.0.1:9464"
-    """Address of the status page, `/metrics`, `/healthz` and `/readyz`."""
+    """Address of the status page, `/metrics`, `/healthz` and `/readyz`. Port 0 takes a free one."""
+
+    @field_validator("listen")
+    @classmethod
+    def _host_and_port(cls, listen: str) -> str:
+        _address(listen)
+        return listen
+
+    @property
+    def address(self) -> tuple[str, int]:
+        return _address(self.listen)
 
 
 class Costs(Section):
@@ -140,7 +188,7 @@ class Solver(Section):
     """Stop once the plan is proven within this share of the optimum."""
     workers: int | None = Field(default=None, ge=1)
     """Cores to use. Unset: all."""
-    scheduler: str | None = None
+    scheduler: Text | None = None
     """Address of a Dask scheduler to solve on. Needs the `dask` extra."""
     save_problems: Count = 0
     """Keep this many of the latest problems in `state_dir/problems`, for `solve`."""
@@ -174,7 +222,31 @@ class Content(Section):
     """Requests a second that one replica serves."""
 
 
-class Site(Section):
+class DistanceSource(Section):
+    table: Location | None = None
+    """CSV matrix with a row for each access node and a column for each site."""
+    topology: Location | None = None
+    """GraphML or GML map. Distances are the shortest paths along it."""
+    scale: float = Field(default=1.0, gt=0, le=1e6)
+    """Multiplies distances from a topology or coordinates. 0.01 turns km into about the
+    milliseconds of a round trip in fibre."""
+
+
+class Coordinates(Section):
+    latitude: float = Field(ge=-90, le=90)
+    """Degrees north."""
+    longitude: float = Field(ge=-180, le=180)
+    """Degrees east."""
+
+
+class Place(Section):
+    coordinates: Coordinates | None = None
+    """An access node and a site that both have these are a great circle apart, in km."""
+    topology_node: Text | None = None
+    """Label of this place in `distances.topology`. Unset: its own name."""
+
+
+class Site(Place):
     max_replicas: Count
     """Replicas that fit, over all contents."""
     maintain_cost: Amount | None = None
@@ -187,19 +259,20 @@ class Site(Section):
     """Move all replicas elsewhere, pinned ones too."""
 
 
-class AccessNode(Section):
+class AccessNode(Place):
     distances: dict[Name, Amount] = {}
-    """By site, in any one unit. A site with no distance is out of reach."""
+    """By site, in any one unit. These win over a table, a topology and coordinates. A site with
+    no distance is out of reach."""
     max_distance: Annotated[float, Field(gt=0)] | None = None
     """Replaces the global `max_distance` for this node."""
 
 
 class Event(Section):
-    name: str
+    name: Text
     """Shown in the reasons for the changes that it causes."""
-    start: AwareDatetime
-    """Replicas are ready by this time."""
-    end: AwareDatetime
+    start: Moment
+    """Replicas are ready by this time. A time with no zone is in UTC."""
+    end: Moment
     """The extra demand is expected until this time."""
     content: Name
     """The content in demand."""
@@ -215,7 +288,7 @@ class Config(Section):
     log: Log = Log()
     metrics: Metrics = Metrics()
     limits: Limits = Limits()
-    state_dir: Path = Path("state")
+    state_dir: Location = Path("state")
     """Where learned state is kept. Under systemd the default is the unit's state directory."""
     sample_period: Duration = Field(default=10.0, gt=0)
     """Between demand samples, and between revisions of the split."""
@@ -233,6 +306,7 @@ class Config(Section):
     forecast: Forecasting = Forecasting()
     routing: Routing = Routing()
     solver: Solver = Solver()
+    distances: DistanceSource = DistanceSource()
     contents: dict[Name, Content] = Field(min_length=1)
     sites: dict[Name, Site] = Field(min_length=1)
     access_nodes: dict[Name, AccessNode] = Field(min_length=1)
@@ -241,7 +315,11 @@ class Config(Section):
     @model_validator(mode="after")
     def _whole_samples(self) -> Self:
         if not is_multiple(self.interval, self.sample_period):
-            raise ValueError("interval must be a multiple of sample_period")
+            raise SettingError(
+                "interval" if "interval" in self.model_fields_set else "sample_period",
+                f"interval ({format_duration(self.interval)}) must be a multiple of "
+                f"sample_period ({format_duration(self.sample_period)})",
+            )
         return self
 
     @property

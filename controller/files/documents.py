@@ -5,8 +5,9 @@ must say what it is: `Any`, `str | float` and strict types would see only text.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -58,19 +59,21 @@ class Document:
             if not respelled:
                 raise self.error(explain(faults, self.data, model))
 
-    def error(self, problems: Sequence[Problem]) -> InputError:
-        lines = self.describe(problems[:_PROBLEMS_SHOWN])
-        if len(problems) > _PROBLEMS_SHOWN:
-            lines.append(f"and {len(problems) - _PROBLEMS_SHOWN} more")
-        return InputError("\n".join(lines))
+    def error(self, problems: Iterable[Problem]) -> InputError:
+        return InputError("\n".join(self.describe(problems)))
 
-    def describe(self, problems: Sequence[Problem]) -> list[str]:
-        """`file:line: key: message` for each problem."""
-        lines = tree.find_lines(self.text, [problem.key for problem in problems])
-        return [
+    def describe(self, problems: Iterable[Problem]) -> list[str]:
+        """`file:line: key: message` for each of the first few problems."""
+        problems = iter(problems)
+        first = list(islice(problems, _PROBLEMS_SHOWN))
+        lines = tree.find_lines(self.text, [problem.key for problem in first]) if first else []
+        described = [
             f"{self.path}:{line}: {problem}" if line else f"{self.path}: {problem}"
-            for problem, line in zip(problems, lines, strict=True)
+            for problem, line in zip(first, lines, strict=True)
         ]
+        if next(problems, None):
+            described.append(f"{self.path}: there are more; these are the first {len(first)}")
+        return described
 
     def _respell(self, fault: ErrorDetails) -> bool:
         """Rewrite a value whose meaning is plain now that the fault has shown its type."""

@@ -34,9 +34,6 @@ _EXPECTED = {
     "enum": "{expected}",
     "string_pattern_mismatch": "text that matches {pattern}",
 }
-_CHOICES_SHOWN = 30
-# Suggestions compare a word with every choice, so only the problems that are shown get one.
-_EXPLAINED = 50
 
 
 class Problem(NamedTuple):
@@ -45,6 +42,14 @@ class Problem(NamedTuple):
 
     def __str__(self) -> str:
         return f"{dotted(self.key)}: {self.message}" if self.key else self.message
+
+
+class SettingError(ValueError):
+    """For a validator of a whole model to raise, so that the message points at one of its keys."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
 
 
 def dotted(key: Key) -> str:
@@ -56,9 +61,13 @@ def dotted(key: Key) -> str:
 def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
     """The message for a name that is not among `choices`."""
     choices = list(choices)
-    listed = ", ".join(choices[:_CHOICES_SHOWN]) + (", …" if len(choices) > _CHOICES_SHOWN else "")
     hint = did_you_mean(name, choices) or did_you_mean(name.lower(), choices)
-    return f"unknown {kind} {shown(name)}{hint} (allowed: {listed})"
+    return f"unknown {kind} {shown(name)}{hint} (allowed: {listed(choices, 30)})"
+
+
+def listed(names: Iterable[str], most: int = 5) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def shown(value: Any) -> str:
@@ -86,18 +95,18 @@ def follow(data: Any, location: Sequence[str | int]) -> tuple[Key, Any]:
     return tuple(key), parent
 
 
-def explain(faults: list[ErrorDetails], data: Any, model: type[BaseModel]) -> list[Problem]:
+def explain(faults: list[ErrorDetails], data: Any, model: type[BaseModel]) -> Iterator[Problem]:
     # A misspelt key is also a missing one. The first tells the reader more, so it leads.
     faults = sorted(faults, key=lambda fault: fault["type"] == "missing")
     schema = model.model_json_schema()
-    problems = []
-    for count, fault in enumerate(faults):
+    for fault in faults:
         key, _ = follow(data, fault["loc"])
-        if fault["type"] == "extra_forbidden" and count < _EXPLAINED:
-            problems.append(_unknown_key(key, fault["input"], schema))
+        if fault["type"] == "extra_forbidden":
+            yield _unknown_key(key, fault["input"], schema)
+        elif isinstance(cause := fault.get("ctx", {}).get("error"), SettingError):
+            yield Problem((*key, cause.key), str(cause))
         else:
-            problems.append(Problem(key, _message(fault)))
-    return list(dict.fromkeys(problems))
+            yield Problem(key, _message(fault))
 
 
 def _message(fault: ErrorDetails) -> str:

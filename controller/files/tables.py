@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -54,6 +54,23 @@ def read_table(path: str | Path, likeness: Callable[[list[str]], int], expected:
 def simplified(label: str) -> str:
     """The same for `Access Node`, `access-node` and `access_node`."""
     return re.sub(r"[\W_]", "", label).casefold()
+
+
+class Spellings:
+    """Finds a name under another case or spacing, as long as only one name fits."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = set(names)
+        self._loose: dict[str, str | None] = {"": None}
+        for name in self._names:
+            self._loose[simplified(name)] = None if simplified(name) in self._loose else name
+
+    def find(self, label: str) -> str | None:
+        label = label.strip()
+        if label in self._names:
+            return label
+        # Without a letter, punctuation is all there is: the distance 1.0 is not the site 10.
+        return self._loose.get(simplified(label)) if any(map(str.isalpha, label)) else None
 
 
 def _lines(text: str) -> Iterator[str]:

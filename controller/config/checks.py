@@ -1,0 +1,117 @@
+"""Settings that are each valid, but not together."""
+
+import math
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
+
+from controller.config.schema import Config, Mqtt, Place, Site
+from controller.files.problems import Problem, unknown
+from controller.files.tree import Key
+from controller.names import ORIGIN
+
+_LOOPBACK = ("127.0.0.1", "localhost")
+
+
+def errors(config: Config) -> Iterator[Problem]:
+    yield from _broker(config.mqtt)
+    yield from _distance_sources(config)
+    if ORIGIN in config.sites:
+        yield Problem(("sites", ORIGIN), "this name is reserved for traffic that no site takes")
+    for name, site in config.sites.items():
+        yield from _replica_counts(("sites", name), site, config.contents)
+    for name, node in config.access_nodes.items():
+        key = ("access_nodes", name, "distances")
+        yield from _unknown_keys(key, node.distances, "site", config.sites)
+    yield from _events(config)
+
+
+def warnings(config: Config) -> Iterator[Problem]:
+    """What may be meant, but is more often a slip. Call this once distances are resolved."""
+    open_sites = {name for name, s in config.sites.items() if s.max_replicas and not s.drain}
+    reached = set()
+    for name, node in config.access_nodes.items():
+        reach = node.max_distance or config.max_distance or math.inf
+        near = {site for site, distance in node.distances.items() if distance <= reach}
+        reached |= near
+        if not near & open_sites:
+            message = f"no site in reach takes replicas, so its traffic goes to {ORIGIN}"
+            yield Problem(("access_nodes", name), message)
+    for name in config.sites:
+        if name in open_sites and name not in reached:
+            yield Problem(("sites", name), "no access node has this site in reach")
+    # Only a warning: `check` often runs on another machine, or as another user, than the daemon.
+    files = {("tls", name): path for name, path in config.mqtt.tls or ()}
+    for key, path in ({("password_file",): config.mqtt.password_file} | files).items():
+        if path and not os.access(path, os.R_OK):
+            yield Problem(("mqtt", *key), f"{path} cannot be read")
+
+
+def _broker(mqtt: Mqtt) -> Iterator[Problem]:
+    if mqtt.tls and mqtt.tls.key_file and not mqtt.tls.cert_file:
+        yield Problem(("mqtt", "tls", "key_file"), "a key needs its cert_file")
+    passwords = [name for name in ("password_file", "password_credential") if getattr(mqtt, name)]
+    if len(passwords) > 1:
+        yield Problem(("mqtt", passwords[1]), f"set this or {passwords[0]}, not both")
+    if passwords and not mqtt.username:
+        yield Problem(("mqtt", passwords[0]), "a password needs a username")
+    if not mqtt.embedded:
+        return
+    if mqtt.tls:
+        yield Problem(("mqtt", "tls"), "the embedded broker has no TLS; use a broker of your own")
+    if passwords:
+        yield Problem(("mqtt", passwords[0]), "the embedded broker checks no password")
+    if mqtt.host not in _LOOPBACK:
+        yield Problem(("mqtt", "host"), "the embedded broker listens on 127.0.0.1 only")
+
+
+def _distance_sources(config: Config) -> Iterator[Problem]:
+    """Sources differ in unit, so a mixture would compare milliseconds with kilometres."""
+    source = config.distances
+    if source.table and source.topology:
+        yield Problem(("distances", "topology"), "set this or table, not both")
+    if source.table and source.scale != 1:
+        yield Problem(("distances", "scale"), "a table is used as it is written")
+    sections: dict[str, Mapping[str, Place]] = {
+        "sites": config.sites,
+        "access_nodes": config.access_nodes,
+    }
+    for section, places in sections.items():
+        for name, place in places.items():
+            if place.coordinates and (source.table or source.topology):
+                used = "table" if source.table else "topology"
+                yield Problem((section, name, "coordinates"), f"set these or a {used}, not both")
+            if place.topology_node and not source.topology:
+                yield Problem((section, name, "topology_node"), "needs distances.topology")
+
+
+def _replica_counts(key: Key, site: Site, contents: Collection[str]) -> Iterator[Problem]:
+    yield from _unknown_keys((*key, "min_replicas"), site.min_replicas, "content", contents)
+    yield from _unknown_keys((*key, "pinned"), site.pinned, "content", contents)
+    for content, count in site.pinned.items():
+        if count < (least := site.min_replicas.get(content, 0)):
+            yield Problem((*key, "pinned", content), f"{count} is below min_replicas of {least}")
+    needed = sum((site.min_replicas | site.pinned).values())
+    if needed > site.max_replicas and not site.drain:
+        message = f"{site.max_replicas} is below the {needed} that min_replicas and pinned ask for"
+        yield Problem((*key, "max_replicas"), message)
+
+
+def _events(config: Config) -> Iterator[Problem]:
+    for at, event in enumerate(config.events):
+        if event.end <= event.start:
+            yield Problem(("events", at, "end"), "must be after start")
+        if event.content not in config.contents:
+            message = unknown("content", event.content, config.contents)
+            yield Problem(("events", at, "content"), message)
+        for position, node in enumerate(event.access_nodes):
+            key = ("events", at, "access_nodes", position)
+            if node not in config.access_nodes:
+                yield Problem(key, unknown("access node", node, config.access_nodes))
+            elif node in event.access_nodes[:position]:
+                yield Problem(key, f"{node} is listed twice")
+
+
+def _unknown_keys(
+    key: Key, names: Iterable[str], kind: str, known: Collection[str]
+) -> Iterator[Problem]:
+    return (Problem((*key, n), unknown(kind, n, known)) for n in names if n not in known)
