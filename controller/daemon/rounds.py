@@ -12,7 +12,7 @@ from pathlib import Path
 from controller.config import Config
 from controller.loop import Round
 from controller.placement.files import problem_to_json
-from controller.placement.problem import Problem
+from controller.placement.problem import Plan, Problem
 from controller.placement.solve import Options, Solution
 from controller.solving.process import SolverFailed, SolverProcess
 
@@ -28,6 +28,10 @@ class Solved:
     round: Round
     solution: Solution | None
     seconds: float
+
+    @property
+    def plan(self) -> Plan | None:
+        return self.solution.plan if self.solution else None
 
 
 class Rounds:
@@ -90,7 +94,7 @@ class Rounds:
             solution = solver.solve(round.problem, options)
         except SolverFailed as failure:
             if self._deadline:
-                log.warning("the solver failed (%s); using the greedy plan", failure)
+                log.warning("%s; using the greedy plan", failure)
         return Solved(round, solution, time.monotonic() - began)
 
     def _save(self, problem: Problem, keep: int) -> None:

@@ -168,7 +168,7 @@ class Daemon:
         if found := self._link.take_found():
             await asyncio.to_thread(engine.adopt, found, fleet, now)
         solved = rounds.take()
-        answer = (solved.round, solved.solution and solved.solution.plan) if solved else None
+        answer = (solved.round, solved.plan) if solved else None
         decided = await asyncio.to_thread(engine.decide, fleet, answer, not rounds.current, now)
         self._link.send(decided.messages, engine.loop.epoch)
 
