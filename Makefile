@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint reference clean
 
 demo: $(VENV)/.run
 	$(BIN)/cdn-controller demo $(ARGS)
@@ -14,6 +14,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict controller
+
+reference: $(VENV)/.run
+	$(BIN)/python tools/config_reference.py
 
 clean:
 	rm -rf $(VENV) build dist

@@ -79,7 +79,7 @@ def _number(text: str, mark: str | None, separator: str) -> float:
             )
         mark = marks[0]
     number = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
-    if not 0 <= number < 1e18:
+    if not 0 <= number <= 1e12:
         raise ValueError("is negative" if number < 0 else "is too large")
     return number
 
