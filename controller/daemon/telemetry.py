@@ -1,16 +1,26 @@
 """What the daemon shows of itself. Written on the event loop; read by metrics, page and demo."""
 
+import asyncio
+import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+from prometheus_client import (
+    CollectorRegistry,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
 
 from controller.arrays import Floats
 from controller.daemon.clock import Clock
 from controller.loop import Reason, View
 
 Role = Literal["starting", "leading", "standby", "shadow"]
+
+_LAG_PERIOD = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,9 @@ class Telemetry:
     samples: int = 0
     rounds: Counter[str] = field(default_factory=Counter)
     """By verdict."""
+    triggers: Counter[str] = field(default_factory=Counter)
+    solves: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """By method and outcome."""
     last_round: RoundReport | None = None
     decisions: deque[tuple[float, Reason]] = field(default_factory=lambda: deque(maxlen=200))
     """With their Unix times, oldest first."""
@@ -55,10 +68,43 @@ class Telemetry:
     """Why the last reload failed, until one succeeds."""
     state_saved: bool = True
 
+    def __post_init__(self) -> None:
+        self.started = self.clock.now()
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = CollectorRegistry()
+        """The metrics that are kept as they happen. The others are read off the fields above."""
+        ProcessCollector(namespace="cdn", registry=self.registry)
+        self._solve_seconds = Histogram(
+            "cdn_solve_duration_seconds",
+            "Time that a solve took.",
+            buckets=(0.01, 0.03, 0.1, 0.3, 1, 3, 10, 20, 30, 45, 60, 120),
+            registry=self.registry,
+        )
+        self._lag_seconds = Histogram(
+            "cdn_event_loop_lag_seconds",
+            "How late a timer fired. Messages and scrapes wait as long.",
+            buckets=(0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10),
+            registry=self.registry,
+        )
+
+    def counters_age(self) -> Floats:
+        """[node]: seconds since its counters last came, or since the start if none have."""
+        return self.clock.now() - np.nan_to_num(self.last_heard, nan=self.started)
+
+    async def measure_lag(self) -> None:
+        """Runs until it is cancelled."""
+        while True:
+            due = time.monotonic() + _LAG_PERIOD
+            await asyncio.sleep(_LAG_PERIOD)
+            self._lag_seconds.observe(max(0.0, time.monotonic() - due))
+
     def note_sample(self) -> None:
         """Called once a sample, after `view` has taken it in."""
         self.samples += 1
 
     def note_round(self, report: RoundReport) -> None:
         self.rounds[report.verdict] += 1
+        self.triggers[report.trigger] += 1
+        self.solves[report.method, report.outcome] += 1
+        self._solve_seconds.observe(report.seconds)
         self.last_round = report
