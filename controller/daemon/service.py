@@ -45,7 +45,7 @@ class Daemon:
         """Of the status page, once started."""
 
         self._wake = asyncio.Event()
-        self._stopping = False
+        self._waiting = self._stopping = False
         self._reload_from: Path | None = None
         self._pulse = min(1.0, (systemd.watchdog_timeout() or 4) / 4)
 
@@ -59,6 +59,16 @@ class Daemon:
         self._link = Link(mqtt, self._inbox, self.telemetry, self._wake.set)
         problems = self._store.folder / "problems"
         self._rounds = Rounds(new_solver, problems, self._clock.speed, self._wake.set)
+
+    @property
+    def idle(self) -> bool:
+        """Whether nothing more will happen until a message comes or the clock moves."""
+        working = self._wake.is_set() or self._rounds.current or not self._link.ready
+        return self._waiting and not working
+
+    def wake(self) -> None:
+        """Look at the clock again, as it has been moved."""
+        self._wake.set()
 
     def stop(self) -> None:
         """Save the state and make `run` return. The fleet is left as it is."""
@@ -134,9 +144,11 @@ class Daemon:
         while not self._stopping:
             warm_at = self._engine.loop.wake_at if self._link.ready else None
             due = min(next_sample, warm_at or next_sample)
+            self._waiting = True
             with suppress(TimeoutError):
                 async with asyncio.timeout(min(clock.until(due), self._pulse)):
                     await self._wake.wait()
+            self._waiting = False
             if self._wake.is_set() or clock.now() >= due:
                 self._wake.clear()
                 if self._reload_from:

@@ -6,7 +6,9 @@ import signal
 import subprocess
 import threading
 import time
+import urllib.error
 import urllib.request
+from collections import defaultdict
 
 import paho.mqtt.client as paho
 import yaml
@@ -81,6 +83,19 @@ class Controller:
         with urllib.request.urlopen(self.url + path, timeout=30) as response:
             return response.read().decode()
 
+    def status(self, path):
+        try:
+            self.get(path)
+        except urllib.error.HTTPError as error:
+            error.close()
+            return error.code
+        return 200
+
+    def wait_for_samples(self, count):
+        """Give the daemon the chance to do something that it should not."""
+        goal = self.metric("cdn_samples_total") + count
+        wait_until(lambda: self.metric("cdn_samples_total") >= goal, f"{count} samples")
+
     def metric(self, name, **labels):
         """The sum of the matching series; None if there is none."""
         values = [
@@ -105,7 +120,7 @@ class Peer:
 
     def __init__(self, port, **rates):
         self.rates = rates
-        self.history, self.latest = [], {}
+        self.history, self.latest, self.topics = [], {}, set()
         self._closing, self._listening = threading.Event(), threading.Event()
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         client.on_connect = lambda *_: client.subscribe("cdn/#", qos=1)
@@ -139,8 +154,41 @@ class Peer:
     def controller(self):
         return self.latest.get("controller/status") or {}
 
+    def wait_for_replicas(self, least, most):
+        wait_until(lambda: least <= self.replicas() <= most, f"{least} to {most} replicas")
+
+    def site_obeys(self, site):
+        command = self.latest[f"sites/{site}/replicas"]
+        status = {"online": True, "epoch": command["epoch"], "ready": command["replicas"]}
+        self.publish(f"sites/{site}/status", status, retain=True)
+
+    def node_obeys(self, node):
+        status = {"online": True, "epoch": self.latest[f"access/{node}/split"]["epoch"]}
+        self.publish(f"access/{node}/status", status, retain=True)
+
+    def assert_epochs_rise(self):
+        epochs = defaultdict(list)
+        for topic, body in self.commands():
+            epochs[topic].append(body["epoch"])
+        assert all(seen == sorted(set(seen)) for seen in epochs.values())
+
+    def assert_commands_are_coherent(self):
+        """`add` and `remove` are true differences, and splits are whole and point at replicas."""
+        self.assert_epochs_rise()
+        held = defaultdict(int)
+        for topic, body in self.commands():
+            if "split" in body:
+                shares = body["split"]["video"]
+                assert abs(sum(shares.values()) - 1) < 1e-6
+                assert all(held[site] or site == "origin" for site in shares)
+            else:
+                site = topic.split("/")[1]
+                held[site] += body["add"].get("video", 0) - body["remove"].get("video", 0)
+                assert held[site] == body["replicas"]["video"]
+
     def _record(self, _client, _data, message):
         topic = message.topic.removeprefix("cdn/")
+        self.topics.add(topic)
         if topic.endswith(("/replicas", "/split")) or topic == "controller/status":
             body = json.loads(message.payload) if message.payload else None
             self.history.append((topic, body))
