@@ -61,12 +61,28 @@ class LinearProgram:
         self.rows += upper.size
         return np.arange(self.rows - upper.size, self.rows)
 
-    def solve(self) -> Status:
+    def delete_rows(self, rows: Ints) -> None:
+        self._highs.deleteRows(rows.size, rows.astype(np.int32))
+        self.rows -= rows.size
+
+    def set_bounds(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
+        bounds = _filled(lower, columns.shape), _filled(upper, columns.shape)
+        self._highs.changeColsBounds(columns.size, columns.ravel().astype(np.int32), *bounds)
+
+    def solve(self, cutoff: float = np.inf) -> Status:
+        """A program that cannot get under `cutoff` may be called infeasible, which is quicker."""
+        self._highs.setOptionValue("objective_bound", cutoff)
         self._highs.run()
         return _STATUS.get(self._highs.getModelStatus(), "unfinished")
 
+    def objective(self) -> float:
+        return float(self._highs.getObjectiveValue())
+
     def values(self) -> Floats:
-        return np.array(self._highs.getSolution().col_value)
+        return np.fromiter(self._highs.getSolution().col_value, float, self.columns)
+
+    def row_values(self) -> Floats:
+        return np.fromiter(self._highs.getSolution().row_value, float, self.rows)
 
 
 def _filled(value: ArrayLike, shape: tuple[int, ...]) -> Floats:
