@@ -101,7 +101,7 @@ def files() -> dict[Path, str]:
     manual = ROOT / "docs/config.md"
     prose = manual.read_text(encoding="utf-8").partition(MARK)[0]
     return {
-        ROOT / "config/schema.json": json.dumps(schema, indent=2, ensure_ascii=False) + "\n",
+        ROOT / "config/schema.json": for_editors(schema),
         ROOT / "config/cdn-controller.yaml": example(schema),
         manual: f"{prose}{MARK}\n{tables(schema)}",
     }
@@ -124,6 +124,26 @@ def json_schema() -> Schema:
                 unwrapped(field).pop(keyword, None)
     dialect = "https://json-schema.org/draft/2020-12/schema"
     return {"$schema": dialect, "title": "cdn-controller config"} | schema
+
+
+def for_editors(schema: Schema) -> str:
+    """With the short forms that the loader takes, so that no editor marks a sound file."""
+
+    def loosen(node: Schema) -> Schema:
+        if node.get("pattern") == DURATION_PATTERN:
+            # Zero needs no unit.
+            zero = {"type": ["string", "integer"], "minimum": 0, "maximum": 0}
+            return node | zero | {"pattern": f"^0$|{DURATION_PATTERN}"}
+        if node.get("format") == "date-time":  # That format would demand a zone.
+            return {k: v for k, v in node.items() if k != "format"} | {"type": ["string", "number"]}
+        if node.get("format") == "path":  # Not a format that JSON Schema knows.
+            return {k: v for k, v in node.items() if k != "format"}
+        if node.get("type") in ("object", "array") and not {"required", "minProperties"} & {*node}:
+            return node | {"type": [node["type"], "null"]}  # A section may be left empty.
+        return node
+
+    loose = json.loads(json.dumps(schema), object_hook=loosen)
+    return json.dumps(loose, indent=2, ensure_ascii=False) + "\n"
 
 
 def unwrapped(field: Schema) -> Schema:

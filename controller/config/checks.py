@@ -15,6 +15,8 @@ _LOOPBACK = ("127.0.0.1", "localhost")
 def errors(config: Config) -> Iterator[Problem]:
     yield from _broker(config.mqtt)
     yield from _distance_sources(config)
+    if "@" in (config.solver.scheduler or ""):
+        yield Problem(("solver", "scheduler"), "expected an address with no user or password")
     if ORIGIN in config.sites:
         yield Problem(("sites", ORIGIN), "this name is reserved for traffic that no site takes")
     for name, site in config.sites.items():

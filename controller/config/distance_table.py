@@ -5,9 +5,9 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from controller.errors import did_you_mean
-from controller.files.cells import read_numbers
+from controller.files.numbers import is_number, read_numbers
 from controller.files.problems import listed, shown
 from controller.files.tables import Row, Spellings, Table, read_table
 
@@ -20,27 +20,34 @@ _UNREACHABLE = {"inf", "infinity", "∞"}
 log = logging.getLogger(__name__)
 
 
-def read_distance_table(path: Path, nodes: Sequence[str], sites: Sequence[str]) -> Distances:
+class DistanceTable(NamedTuple):
+    distances: Distances
+    nodes: set[str]
+    """Those that have a row, even a blank one."""
+    sites: set[str]
+    labels: list[str]
+    """Of the rows and columns that match no name in the config."""
+
+
+def read_distance_table(path: Path, nodes: Sequence[str], sites: Sequence[str]) -> DistanceTable:
     """Rows and columns that the config does not name are left unread."""
     places = Spellings([*nodes, *sites])
     table = read_table(
         path,
         lambda cells: _header_likeness(cells, places),
-        f"a row of site names, such as {listed(sites, 3)}",
+        f"a matrix under a row of site names, such as {listed(sites, 3)}",
     )
-    rows = list(table.rows)
+    rows = list(table.rows())
     if not rows:
         raise table.error(table.header_line, "there are no rows below the header")
-    cells = _labelled_cells(table, rows, places)
+    header, side = _layout(table, rows, places)
+    cells = _labelled_cells(table, rows, places, header, side)
     _mirror_triangle(cells, path)
     down, across = {row for row, _ in cells}, {column for _, column in cells}
     upright = len(down.intersection(nodes)) * len(across.intersection(sites))
     if len(down.intersection(sites)) * len(across.intersection(nodes)) > upright:
         cells = {(column, row): cell for (row, column), cell in cells.items()}
         down, across = across, down
-    labels = [cell.strip() for _, row in rows for cell in row[:2]] + table.header
-    _warn_of_absent(path, "access nodes", [name for name in nodes if name not in down], labels)
-    _warn_of_absent(path, "sites", [name for name in sites if name not in across], labels)
 
     pairs = [(node, site) for node in nodes for site in sites if (node, site) in cells]
     distances: Distances = {}
@@ -48,30 +55,41 @@ def read_distance_table(path: Path, nodes: Sequence[str], sites: Sequence[str]) 
         # Tables of measured latency leave the diagonal blank.
         if node == site or not math.isnan(number):
             distances.setdefault(node, {})[site] = 0.0 if math.isnan(number) else number
-    return distances
+    labels = header + [row[side].strip() for _, row in rows if side < len(row)]
+    return DistanceTable(distances, down, across, [x for x in labels if not places.find(x)])
 
 
 def _header_likeness(cells: list[str], places: Spellings) -> int:
-    # A title may name one place, but has no second cell; and a row of data has its name first.
-    return sum(places.find(cell) is not None for cell in cells[1:])
+    others = [cell for cell in cells if places.find(cell) is None]
+    named = len(cells) - len(others)
+    leads = bool(cells) and places.find(cells[0]) is not None
+    if (leads or named == 1) and any(is_number(_UNIT.sub("", cell)) for cell in others):
+        return 0  # A row of distances.
+    # A title that is one place's name must lose to a header with one place in it.
+    return 1 if leads and named == 1 and not any(others) else 2 * named
+
+
+def _layout(table: Table, rows: list[Row], places: Spellings) -> tuple[list[str], int]:
+    """The header, lined up with the rows, and the column that holds the rows' names."""
+    header = table.header
+    side = max(
+        (at for at, cell in enumerate(header) if at == 0 or places.find(cell) is None),
+        key=lambda at: len({places.find(row[at]) for _, row in rows if at < len(row)} - {None}),
+    )
+    if places.find(header[side]):  # R writes no corner cell.
+        header = ["", *header]
+    return header, side
 
 
 def _labelled_cells(
-    table: Table, rows: list[Row], places: Spellings
+    table: Table, rows: list[Row], places: Spellings, header: list[str], side: int
 ) -> dict[tuple[str, str], tuple[int, str]]:
     """The line and text of each cell whose row and column both name a place."""
-    header = [places.find(cell) for cell in table.header]
-    first = next(at for at, name in enumerate(header) if name)
-    shift = 0 if first else 1  # R writes no corner cell.
-    header = [None] * shift + header
-    width = max(at for at, cell in enumerate(table.header) if cell) + 1 + shift
-    side = max(
-        range(first + shift),
-        key=lambda at: sum(places.find(row[at]) is not None for _, row in rows if at < len(row)),
-    )
-    for at, name in enumerate(header):
-        if name and header.index(name) != at:
+    columns: dict[str, int] = {}
+    for at, name in enumerate(map(places.find, header)):
+        if name and columns.setdefault(name, at) != at:
             raise table.error(table.header_line, f"there are two columns for {name}")
+    width = max(side, *(at for at, cell in enumerate(header) if cell)) + 1
 
     cells = {}
     lines: dict[str, int] = {}
@@ -82,9 +100,10 @@ def _labelled_cells(
             raise table.error(line, f"{name} already has a row, on line {lines[name]}")
         if "".join(row[width:]).strip():
             raise table.error(line, "more cells than the header has; is a comma not quoted?")
-        for at, column in enumerate(header):
-            if column:
-                cells[name, column] = line, row[at].strip() if at < len(row) else ""
+        for column, at in columns.items():
+            cells[name, column] = line, row[at].strip() if at < len(row) else ""
+    if not cells:
+        raise table.error(rows[0][0], "no row is named after an access node or site of the config")
     return cells
 
 
@@ -112,9 +131,3 @@ def _numbers(table: Table, cells: list[tuple[int, str]]) -> list[float]:
         lines.setdefault(texts[-1], line)
     numbers = dict(zip(lines, read_numbers(table, lines), strict=True))
     return [numbers[text] for text in texts]
-
-
-def _warn_of_absent(path: Path, kind: str, absent: list[str], labels: list[str]) -> None:
-    if absent:
-        hint = did_you_mean(absent[0], labels)
-        log.warning("%s: these %s are not in the table: %s%s", path, kind, listed(absent), hint)

@@ -2,13 +2,15 @@
 
 import logging
 import math
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from controller.arrays import Floats
 from controller.config.distance_table import Distances, read_distance_table
 from controller.config.globe import great_circle_km, unit_vectors
 from controller.config.schema import Config, Place
+from controller.errors import did_you_mean
 from controller.files.documents import Document
 from controller.files.problems import Problem, unknown
 
@@ -18,8 +20,13 @@ log = logging.getLogger(__name__)
 def with_distances(config: Config, document: Document) -> Config:
     """`config` with each distance written at its access node. Those already there win."""
     source = config.distances
+    document.refuse(
+        Problem(("distances", key), f"{path} does not exist or cannot be read")
+        for key, path in source
+        if isinstance(path, Path) and not os.access(path, os.R_OK)
+    )
     if source.table:
-        found = read_distance_table(source.table, list(config.access_nodes), list(config.sites))
+        found = _from_table(source.table, config, document)
     elif source.topology:
         found = _along_topology(source.topology, config, document)
     else:
@@ -40,6 +47,18 @@ def _from_coordinates(config: Config) -> Distances:
     return _by_name(nodes, sites, great_circle_km(here[:, None], there) * config.distances.scale)
 
 
+def _from_table(path: Path, config: Config, document: Document) -> Distances:
+    table = read_distance_table(path, list(config.access_nodes), list(config.sites))
+    present = {"access_nodes": table.nodes, "sites": table.sites}
+    problems = (
+        Problem((section, name), f"is not in {path}{did_you_mean(name, table.labels)}")
+        for section, name, _, written in _places(config)
+        if name not in present[section] and not written
+    )
+    document.refuse(problems)
+    return table.distances
+
+
 def _along_topology(path: Path, config: Config, document: Document) -> Distances:
     # SciPy takes longer to import than most configs take to load.
     from controller.config.topology import read_topology
@@ -49,27 +68,28 @@ def _along_topology(path: Path, config: Config, document: Document) -> Distances
         log.warning("%s: assumed: %s", path, assumption)
 
     problems = []
-    given = {site for node in config.access_nodes.values() for site in node.distances}
-
-    def attach(section: str, places: Mapping[str, Place], optional: set[str]) -> dict[str, str]:
-        attached = {}
-        for name, place in places.items():
-            label = place.topology_node or name
-            if node := topology.find(label):
-                attached[name] = node
-            elif place.topology_node or name not in optional:
-                message = unknown("topology_node", label, topology.nodes)
-                problems.append(Problem((section, name, "topology_node"), message))
-        return attached
-
-    sites = attach("sites", config.sites, given)
-    written = {name for name, node in config.access_nodes.items() if node.distances}
-    nodes = attach("access_nodes", config.access_nodes, written)
-    if problems:
-        raise document.error(problems)
+    attached: dict[str, dict[str, str]] = {"access_nodes": {}, "sites": {}}
+    for section, name, place, written in _places(config):
+        label = place.topology_node or name
+        if node := topology.find(label):
+            attached[section][name] = node
+        elif place.topology_node or not written:
+            message = unknown("topology_node", label, topology.nodes)
+            problems.append(Problem((section, name, "topology_node"), message))
+    document.refuse(problems)
+    nodes, sites = attached["access_nodes"], attached["sites"]
     index = {name: at for at, name in enumerate(topology.nodes)}
     lengths = topology.distances(list(sites.values()))[:, [index[n] for n in nodes.values()]]
     return _by_name(list(nodes), list(sites), lengths.T * config.distances.scale)
+
+
+def _places(config: Config) -> Iterator[tuple[str, str, Place, bool]]:
+    """Section, name and place, and whether it has written distances and so needs no source."""
+    written = {site for node in config.access_nodes.values() for site in node.distances}
+    for name, site in config.sites.items():
+        yield "sites", name, site, name in written
+    for name, node in config.access_nodes.items():
+        yield "access_nodes", name, node, bool(node.distances)
 
 
 def _by_name(nodes: list[str], sites: list[str], lengths: Floats) -> Distances:

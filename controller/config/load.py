@@ -8,7 +8,6 @@ from typing import TypeVar
 from controller.config import checks
 from controller.config.distances import with_distances
 from controller.config.schema import Config, Section
-from controller.errors import InputError
 from controller.files.documents import Document
 
 log = logging.getLogger(__name__)
@@ -20,8 +19,7 @@ def load_config(path: str | Path) -> Config:
     """A checked config that stands alone: its paths are absolute, its distances written out."""
     document = Document.read(path)
     config = document.validate(Config)
-    if errors := document.describe(checks.errors(config)):
-        raise InputError("\n".join(errors))
+    document.refuse(checks.errors(config))
     # systemd joins the directories with colons when a unit names several.
     unit_state = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
     if unit_state and "state_dir" not in config.model_fields_set:

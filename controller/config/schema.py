@@ -19,9 +19,11 @@ from pydantic import (
 
 from controller.durations import DURATION_PATTERN, format_duration, parse_duration
 from controller.files.problems import SettingError
+from controller.files.times import parse_time
 from controller.names import check_name
 
 _LISTEN = re.compile(r"(?:\[([0-9a-fA-F:.]+(?:%\w+)?)\]|([\w.-]*)):(\d{1,5})", re.ASCII)
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 T = TypeVar("T")
 
@@ -39,13 +41,15 @@ def _duration(value: Any) -> float:
 
 
 def _printable(value: T) -> T:
-    if not str(value).isprintable():
+    if _CONTROL.search(str(value)):
         raise ValueError("holds a line break or another control character")
     return value
 
 
-def _zoned(moment: datetime) -> datetime:
-    return moment.replace(tzinfo=moment.tzinfo or UTC)
+def _moment(value: Any) -> datetime:
+    if not isinstance(value, str | int | float | datetime):
+        raise ValueError("expected a time, as in 2026-01-05T14:30:00Z")
+    return datetime.fromtimestamp(parse_time(str(value)), UTC)
 
 
 def _address(listen: str) -> tuple[str, int]:
@@ -60,7 +64,7 @@ Count = Annotated[int, Field(ge=0, le=1_000_000)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
 Text = Annotated[str, Field(min_length=1), AfterValidator(_printable)]
 Location = Annotated[Path, AfterValidator(_printable)]
-Moment = Annotated[datetime, AfterValidator(_zoned)]
+Moment = Annotated[datetime, BeforeValidator(_moment)]
 Duration = Annotated[
     float,
     BeforeValidator(_duration),

@@ -43,7 +43,8 @@ class Document:
 
     @classmethod
     def read(cls, path: str | Path, *, max_bytes: int = MAX_BYTES) -> Self:
-        text = read_text(path, max_bytes=max_bytes)
+        # Text copied from a web page has no-break spaces, which YAML does not take for spaces.
+        text = read_text(path, max_bytes=max_bytes).replace("\u00a0", " ")
         data = tree.parse(text, Path(path))
         if data is tree.EMPTY:
             raise InputError(f"{path}: the file is empty")
@@ -61,6 +62,11 @@ class Document:
 
     def error(self, problems: Iterable[Problem]) -> InputError:
         return InputError("\n".join(self.describe(problems)))
+
+    def refuse(self, problems: Iterable[Problem]) -> None:
+        """Raise the error for `problems`, if there are any."""
+        if described := self.describe(problems):
+            raise InputError("\n".join(described))
 
     def describe(self, problems: Iterable[Problem]) -> list[str]:
         """`file:line: key: message` for each of the first few problems."""

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 from pydantic import BaseModel
 from pydantic_core import ErrorDetails
@@ -11,6 +13,11 @@ from controller.errors import did_you_mean
 from controller.files.tree import EMPTY, Key
 
 _SECRET = re.compile(r"pass(word|wd)?|pwd|secret|token", re.IGNORECASE)
+_SECRET_VALUE = re.compile(
+    r"(?<=://)\S*(?=@)|(?:(?<=password)|(?<=passwd)|(?<=secret)|(?<=token))[\s:=].*",
+    re.IGNORECASE | re.DOTALL,
+)
+_SPLIT_NUMBER = "inside { }, write numbers with a decimal point and no thousands separator"
 _EXPECTED = {
     "model_type": "keys with values",
     "dict_type": "keys with values",
@@ -61,7 +68,7 @@ def dotted(key: Key) -> str:
 def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
     """The message for a name that is not among `choices`."""
     choices = list(choices)
-    hint = did_you_mean(name, choices) or did_you_mean(name.lower(), choices)
+    hint = did_you_mean(name, choices) or did_you_mean(normalize("NFKC", name).lower(), choices)
     return f"unknown {kind} {shown(name)}{hint} (allowed: {listed(choices, 30)})"
 
 
@@ -71,12 +78,12 @@ def listed(names: Iterable[str], most: int = 5) -> str:
 
 
 def shown(value: Any) -> str:
-    """A value as a message quotes it: short, and with no control characters."""
+    """A value as a message quotes it: short, with no control characters and no password."""
     if isinstance(value, dict | list):
         return "a list" if isinstance(value, list) else "keys with values"
     if value is None:
         return "null"
-    text = str(value)
+    text = _SECRET_VALUE.sub("…", str(value)[:1000])
     return repr(text if len(text) <= 60 else text[:60] + "…")
 
 
@@ -100,13 +107,23 @@ def explain(faults: list[ErrorDetails], data: Any, model: type[BaseModel]) -> It
     faults = sorted(faults, key=lambda fault: fault["type"] == "missing")
     schema = model.model_json_schema()
     for fault in faults:
-        key, _ = follow(data, fault["loc"])
-        if fault["type"] == "extra_forbidden":
+        key, holder = follow(data, fault["loc"])
+        valueless = fault["input"] is EMPTY and isinstance(holder, dict)
+        if valueless and fault["type"] == "extra_forbidden" and _follows_secret(holder, key[-1]):
+            yield Problem(key[:-1], "a comma splits a value; put the value in quotes")
+        elif valueless and str(key[-1]).isdigit():
+            yield Problem(key, f"has no value; {_SPLIT_NUMBER}")
+        elif fault["type"] == "extra_forbidden":
             yield _unknown_key(key, fault["input"], schema)
         elif isinstance(cause := fault.get("ctx", {}).get("error"), SettingError):
             yield Problem((*key, cause.key), str(cause))
         else:
             yield Problem(key, _message(fault))
+
+
+def _follows_secret(mapping: dict[str, Any], name: str | int) -> bool:
+    """In `{password: ab,cd}`, the key `cd` is half of the password."""
+    return any(map(_SECRET.fullmatch, takewhile(lambda other: other != name, mapping)))
 
 
 def _message(fault: ErrorDetails) -> str:
@@ -116,8 +133,8 @@ def _message(fault: ErrorDetails) -> str:
         return f"item {step + 1} is missing" if isinstance(step, int) else f"{step} is required"
     if value is EMPTY:
         return "has no value; give one, or remove the key"
-    if kind == "too_short" and not value:
-        return "needs at least one entry"
+    if kind in ("too_short", "string_too_short") and not value:
+        return "must not be empty"
     if kind not in _EXPECTED:
         message = fault["msg"].removeprefix("Value error, ")
         return message if kind == "value_error" else message[:1].lower() + message[1:]
@@ -133,8 +150,6 @@ def _message(fault: ErrorDetails) -> str:
 def _unknown_key(key: Key, value: Any, schema: dict[str, Any]) -> Problem:
     name = str(key[-1])
     allowed = _allowed_keys(schema, key[:-1])
-    if value is EMPTY and name.isdigit():
-        return Problem(key, "unknown key; inside { }, write numbers with a decimal point")
     if value is EMPTY and ":" in name:
         # The value is part of this key, and might be a secret.
         return Problem(key[:-1], f"put a space after the colon of {shown(name.split(':')[0])}")
@@ -166,4 +181,5 @@ def _allowed_keys(schema: dict[str, Any], key: Key) -> list[str]:
 
 
 def _printable(step: str) -> str:
-    return step if step.isprintable() and 0 < len(step) <= 128 else shown(step)
+    plain = step.isprintable() and 0 < len(step) <= 128 and not _SECRET_VALUE.search(step)
+    return step if plain else shown(step)

@@ -4,7 +4,10 @@ import codecs
 import gzip
 import io
 import logging
+import re
+import unicodedata
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 from controller.errors import InputError
@@ -21,21 +24,26 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_NOT_TEXT = {
+NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a workbook",
     b"\xd0\xcf\x11\xe0": "a workbook",
     b"\xfd7zXZ\x00": "compressed with xz",
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"BZh91AY&SY": "compressed with bzip2",
+    b"PAR1\x15": "a Parquet file",
 }
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
+_ESCAPED_BYTES = re.compile("[\udc80-\udcff]+")
 
 
 def read_text(path: str | Path, *, max_bytes: int = 1024 * MIB) -> str:
     """The text of a plain or gzipped file, with `\\n` line ends and no byte-order mark.
 
+    Accents are composed (NFC), so that a name typed on a Mac equals one typed elsewhere.
     `max_bytes` holds before and after unpacking.
     """
     data = _read_bytes(Path(path), max_bytes)
-    for magic, kind in _NOT_TEXT.items():
+    for magic, kind in NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{path}: this is {kind}; save it as text, plain or gzipped")
     text = _decode(data, path).replace("\r\n", "\n").replace("\r", "\n")
@@ -43,16 +51,16 @@ def read_text(path: str | Path, *, max_bytes: int = 1024 * MIB) -> str:
         line = text.count("\n", 0, at) + 1
         raise InputError(f"{path}:{line}: a zero byte; the file is damaged or is not text")
     # Files that were joined keep a mark at each seam, and DOS tools end a file with Ctrl-Z.
-    return text.replace("\ufeff", "").removesuffix("\x1a")
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "").removesuffix("\x1a"))
 
 
 def _read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(max_bytes + 1)
+            data = _read_past(file, max_bytes)
         if data.startswith(b"\x1f\x8b") and len(data) <= max_bytes:
             with gzip.open(io.BytesIO(data)) as packed:
-                data = packed.read(max_bytes + 1)
+                data = _read_past(packed, max_bytes)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is damaged or cut short ({error})") from None
     except OSError as error:
@@ -64,19 +72,35 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
     return data
 
 
+def _read_past(file: io.BufferedIOBase, limit: int) -> bytes:
+    """All of the file, or a little more than `limit`. One `read(limit)` would reserve it all."""
+    data = io.BytesIO()
+    while data.tell() <= limit and (piece := file.read(MIB)):
+        data.write(piece)
+    return data.getvalue()
+
+
 def _decode(data: bytes, path: str | Path) -> str:
-    known = _evident_encoding(data)
+    known = evident_encoding(data)
     try:
         return data.decode(known or "utf-8")
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(known or "utf-8", "replace").count("\n") + 1
     if known:
         raise InputError(f"{path}:{line}: not valid {known.upper()}; the file is damaged")
-    log.warning("%s:%d: not UTF-8, so the file is read as Windows-1252", path, line)
-    return data.decode("cp1252", "replace")
+    if declared := _XML_ENCODING.match(data):
+        with suppress(LookupError, UnicodeError):
+            return data.decode(declared[1].decode())
+    log.warning("%s:%d: not UTF-8, so read as Windows-1252; save the file as UTF-8", path, line)
+    # Only the bytes at fault, since a file edited on two systems holds both encodings.
+    return _ESCAPED_BYTES.sub(
+        lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"),
+        data.decode("utf-8", "surrogateescape"),
+    )
 
 
-def _evident_encoding(data: bytes) -> str | None:
+def evident_encoding(data: bytes) -> str | None:
+    """The encoding that the first bytes of a file show, if they do."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -34,7 +34,7 @@ _MERGE = "<<"
 
 
 def parse(text: str, path: Path) -> Any:
-    if text.lstrip().startswith(("{", "[")):
+    if text.lstrip().startswith(("{", "[", "//", "/*")):
         try:
             return _parse_json(text)
         except json.JSONDecodeError as error:
@@ -247,6 +247,8 @@ def _syntax_message(error: yaml.YAMLError, text: str, path: Path) -> str:
     message = f"{path}:{mark.line + 1}: not valid YAML at column {mark.column + 1}: {error.problem}"
     if text[mark.index : mark.index + 1] == "\t":
         return f"{message}; indent with spaces, not tabs"
+    if text.startswith("```", mark.index):
+        return f"{message}; remove the ``` around the text"
     if opening and opening.line != mark.line:
         return f"{message} ({error.context} that starts on line {opening.line + 1})"
     return message

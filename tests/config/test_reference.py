@@ -57,6 +57,11 @@ def test_the_json_schema_accepts_the_example_and_what_check_prints():
     assert not schema_errors(load_config(EXAMPLE).model_dump(mode="json"))
 
 
+def test_the_json_schema_accepts_short_forms():
+    short = settings(rollout={"warmup": 0}, costs=None, access_nodes={"paris": None}, events=None)
+    assert not schema_errors(short)
+
+
 @pytest.mark.parametrize(
     ("wrong", "where"),
     [
