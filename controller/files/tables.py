@@ -118,10 +118,14 @@ class Table:
         return np.array(lines, dtype=np.int64), [[row[at] for row in rows] for at in positions]
 
     def _rows(self, text: str, first_line: int) -> Iterator[Row]:
-        reader = csv.reader(_lines(text), delimiter=self.separator, skipinitialspace=True)
+        # Only a row with an open quote can reach the last of the blank lines added here.
+        lines, last = _lines(text + "\n\n"), text.count("\n") + 2
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
         line = first_line
         try:
             for cells in reader:
+                if cells and reader.line_num == last:
+                    raise self.error(line, "a quote is left open")
                 content = "".join(cells).strip()
                 if content and not content.startswith(_REMARK):
                     yield line, cells

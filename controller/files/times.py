@@ -24,7 +24,7 @@ _NAMED_MONTH = (
     re.compile(rf"(?P<day>\d\d?)[ /-]{_MONTH}[ /-](?P<year>\d{{4}})"),
     re.compile(rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})"),
 )
-_UNIX = re.compile(r"\d+(?:[.,]\d*)?")
+_UNIX = re.compile(r"\d+(?:[.,]\d*(?:E\+?\d+)?)?")
 _COMPACT = re.compile(r"(20\d{6})(\d{4}|\d{6})")
 _ROUNDED = re.compile(r"\d[.,]\d{1,8}E\+?\d+")
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:(?:[T:]|,? +)(.+))?")
