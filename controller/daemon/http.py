@@ -1,8 +1,8 @@
 """The read-only HTTP endpoints."""
 
 import asyncio
+import json
 import os
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
@@ -10,13 +10,18 @@ from aiohttp import web
 
 from controller.config.schema import Http
 from controller.daemon import metrics
+from controller.daemon.status.page import POLICY, page
+from controller.daemon.status.report import report
 from controller.daemon.telemetry import Telemetry
-from controller.errors import OperationError
-
-STUCK_AFTER = 120.0
-"""Seconds without progress, as in the unit's WatchdogSec. A first step may have code to compile."""
+from controller.durations import parse_duration
+from controller.errors import OperationError, did_you_mean
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": POLICY,
+    "X-Content-Type-Options": "nosniff",
+}
 
 
 @asynccontextmanager
@@ -24,6 +29,8 @@ async def serve(listen: str, telemetry: Telemetry) -> AsyncIterator[str]:
     """Serve on HOST:PORT, where port 0 picks a free one. Yields the URL."""
     routes = _Routes(telemetry)
     app = web.Application()
+    app.router.add_get("/", routes.page)
+    app.router.add_get("/status.json", routes.status)
     app.router.add_get("/metrics", routes.metrics)
     app.router.add_get("/healthz", routes.health)
     app.router.add_get("/readyz", routes.readiness)
@@ -48,6 +55,15 @@ async def serve(listen: str, telemetry: Telemetry) -> AsyncIterator[str]:
 class _Routes:
     def __init__(self, telemetry: Telemetry) -> None:
         self._telemetry = telemetry
+        # However many pages are open, they take one of the threads that the control loop needs.
+        self._reporting = asyncio.Lock()
+
+    async def page(self, request: web.Request) -> web.Response:
+        text = page(await self._report(request))
+        return web.Response(text=text, content_type="text/html", headers=_HEADERS)
+
+    async def status(self, request: web.Request) -> web.Response:
+        return web.json_response(text=await self._report(request), headers=_HEADERS)
 
     async def metrics(self, request: web.Request) -> web.StreamResponse:
         response = web.StreamResponse(headers={"Content-Type": _METRICS_TYPE})
@@ -61,19 +77,32 @@ class _Routes:
         return response
 
     async def health(self, _: web.Request) -> web.Response:
-        return self._answer(self._stuck())
+        return self._answer(self._telemetry.stuck())
 
     async def readiness(self, _: web.Request) -> web.Response:
-        role, trouble = self._telemetry.role, self._stuck()
+        role, trouble = self._telemetry.role, self._telemetry.stuck()
         if not self._telemetry.connected:
             trouble = trouble or "not connected to the broker"
         if role not in ("leading", "shadow"):
             trouble = trouble or role
         return self._answer(trouble)
 
-    def _stuck(self) -> str | None:
-        idle = time.monotonic() - self._telemetry.last_progress
-        return f"the control loop has been stuck for {idle:.0f} s" if idle > STUCK_AFTER else None
+    async def _report(self, request: web.Request) -> str:
+        content, span = request.query.get("content") or None, request.query.get("span")
+        try:
+            seconds = parse_duration(span) if span else None
+        except ValueError as error:
+            raise web.HTTPBadRequest(text=f"span: {error}\n", headers=_HEADERS) from None
+        async with self._reporting:
+            view = self._telemetry.view
+            if view is None:
+                raise web.HTTPServiceUnavailable(text="starting\n")
+            contents = view.network.names.contents
+            if content and content not in contents:
+                text = f"no content {content!r} is in the config{did_you_mean(content, contents)}"
+                raise web.HTTPNotFound(text=f"{text}\n", headers=_HEADERS)
+            status = await report(self._telemetry, view, content, seconds)
+            return await asyncio.to_thread(json.dumps, status, separators=(",", ":"))
 
     def _answer(self, trouble: str | None) -> web.Response:
         text = f"{trouble or self._telemetry.role}\n"

@@ -3,20 +3,18 @@
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from importlib.metadata import version
 from typing import get_args
 
 import numpy as np
 from prometheus_client import generate_latest
 
 from controller.daemon.exposition import Family
-from controller.daemon.telemetry import Role, Telemetry
+from controller.daemon.telemetry import VERSION, Role, Telemetry
 from controller.loop import Verdict, View
 from controller.loop.core import Trigger
 from controller.messages import Kind
 from controller.placement.solve import Method, Outcome
 
-VERSION = version("cdn-controller")
 REFUSALS = (
     "bad_count",
     "bad_field",

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from importlib.metadata import version
 from typing import Literal
 
 import numpy as np
@@ -16,9 +17,14 @@ from prometheus_client import (
 
 from controller.arrays import Floats
 from controller.daemon.clock import Clock
+from controller.daemon.status.history import History
 from controller.loop import Reason, View
 
 Role = Literal["starting", "leading", "standby", "shadow"]
+
+VERSION = version("cdn-controller")
+STUCK_AFTER = 120.0
+"""Seconds without progress, as in the unit's WatchdogSec. A first step may have code to compile."""
 
 _LAG_PERIOD = 0.05
 
@@ -62,11 +68,12 @@ class Telemetry:
     solves: Counter[tuple[str, str]] = field(default_factory=Counter)
     """By method and outcome."""
     last_round: RoundReport | None = None
-    decisions: deque[tuple[float, Reason]] = field(default_factory=lambda: deque(maxlen=200))
+    decisions: deque[tuple[float, Reason]] = field(default_factory=lambda: deque(maxlen=2000))
     """With their Unix times, oldest first."""
     reload_error: str | None = None
     """Why the last reload failed, until one succeeds."""
     state_saved: bool = True
+    history: History = field(default_factory=History)
 
     def __post_init__(self) -> None:
         self.started = self.clock.now()
@@ -87,6 +94,11 @@ class Telemetry:
             registry=self.registry,
         )
 
+    def stuck(self) -> str | None:
+        """Says so if the control task has stopped coming round."""
+        idle = time.monotonic() - self.last_progress
+        return f"the control loop has been stuck for {idle:.0f} s" if idle > STUCK_AFTER else None
+
     def counters_age(self) -> Floats:
         """[node]: seconds since its counters last came, or since the start if none have."""
         return self.clock.now() - np.nan_to_num(self.last_heard, nan=self.started)
@@ -101,6 +113,8 @@ class Telemetry:
     def note_sample(self) -> None:
         """Called once a sample, after `view` has taken it in."""
         self.samples += 1
+        if self.view:
+            self.history.add(self.view, self.clock.now())
 
     def note_round(self, report: RoundReport) -> None:
         self.rounds[report.verdict] += 1

@@ -5,6 +5,7 @@ import aiohttp
 import pytest
 
 from controller.daemon import http
+from controller.daemon.telemetry import STUCK_AFTER
 from controller.errors import OperationError
 from tests.ops.scenes import small
 from tests.ops.test_metrics import series
@@ -41,7 +42,7 @@ async def test_healthy_but_not_ready(ask, telemetry, field, value, why):
 
 
 async def test_a_stuck_control_loop_is_neither(ask, telemetry):
-    telemetry.last_progress -= http.STUCK_AFTER + 1
+    telemetry.last_progress -= STUCK_AFTER + 1
     for path in "/healthz", "/readyz":
         status, text = await ask(path)
         assert status == 503
@@ -50,7 +51,7 @@ async def test_a_stuck_control_loop_is_neither(ask, telemetry):
 
 @pytest.mark.parametrize("method", ["POST", "PUT", "DELETE"])
 async def test_nothing_can_be_written(ask, method):
-    for path in "/metrics", "/healthz", "/readyz":
+    for path in "/", "/status.json", "/metrics", "/healthz", "/readyz":
         assert (await ask(path, method))[0] == 405
 
 
