@@ -75,7 +75,7 @@ class Document:
         lines = tree.find_lines(self.text, [problem.key for problem in first]) if first else []
         described = [
             f"{self.path}:{line}: {problem}" if line else f"{self.path}: {problem}"
-            for problem, line in zip(first, lines, strict=True)
+            for problem, line in sorted(zip(first, lines, strict=True), key=lambda p: p[1] or 0)
         ]
         if next(problems, None):
             described.append(f"{self.path}: there are more; these are the first {len(first)}")

@@ -65,10 +65,11 @@ def dotted(key: Key) -> str:
     return "".join(steps).removeprefix(".")
 
 
-def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
+def unknown(kind: str, name: str, choices: Iterable[str], *, hint: str = "") -> str:
     """The message for a name that is not among `choices`."""
     choices = list(choices)
-    hint = did_you_mean(name, choices) or did_you_mean(normalize("NFKC", name).lower(), choices)
+    hint = hint or did_you_mean(name, choices)
+    hint = hint or did_you_mean(normalize("NFKC", name).lower(), choices)
     return f"unknown {kind} {shown(name)}{hint} (allowed: {listed(choices, 30)})"
 
 
@@ -103,22 +104,30 @@ def follow(data: Any, location: Sequence[str | int]) -> tuple[Key, Any]:
 
 
 def explain(faults: list[ErrorDetails], data: Any, model: type[BaseModel]) -> Iterator[Problem]:
-    # A misspelt key is also a missing one. The first tells the reader more, so it leads.
-    faults = sorted(faults, key=lambda fault: fault["type"] == "missing")
     schema = model.model_json_schema()
     for fault in faults:
         key, holder = follow(data, fault["loc"])
+        extra = fault["type"] == "extra_forbidden"
         valueless = fault["input"] is EMPTY and isinstance(holder, dict)
-        if valueless and fault["type"] == "extra_forbidden" and _follows_secret(holder, key[-1]):
+        if valueless and extra and _follows_secret(holder, key[-1]):
             yield Problem(key[:-1], "a comma splits a value; put the value in quotes")
         elif valueless and str(key[-1]).isdigit():
             yield Problem(key, f"has no value; {_SPLIT_NUMBER}")
-        elif fault["type"] == "extra_forbidden":
+        elif extra:
             yield _unknown_key(key, fault["input"], schema)
         elif isinstance(cause := fault.get("ctx", {}).get("error"), SettingError):
             yield Problem((*key, cause.key), str(cause))
-        else:
+        elif not _is_misspelt(fault, key, schema):
             yield Problem(key, _message(fault))
+
+
+def _is_misspelt(fault: ErrorDetails, key: Key, schema: dict[str, Any]) -> bool:
+    """A misspelt key is also a missing one, but its own message says more."""
+    if fault["type"] != "missing" or not isinstance(fault["input"], dict):
+        return False
+    allowed = _allowed_keys(schema, key)
+    extras = [name for name in fault["input"] if name not in allowed]
+    return bool(allowed and did_you_mean(str(fault["loc"][-1]), extras))
 
 
 def _follows_secret(mapping: dict[str, Any], name: str | int) -> bool:
@@ -155,6 +164,13 @@ def _unknown_key(key: Key, value: Any, schema: dict[str, Any]) -> Problem:
         return Problem(key[:-1], f"put a space after the colon of {shown(name.split(':')[0])}")
     if _SECRET.fullmatch(name) and "password_file" in allowed:
         return Problem(key, "keep the password out of this file: set password_file instead")
+    # A known key in the wrong place is usually a slip of indentation.
+    places = [(*key[:-1], section) for section in allowed]
+    places += [key[:end] for end in reversed(range(len(key) - 1))]
+    for place in places:
+        if name in _allowed_keys(schema, place):
+            where = f"under {dotted(place)}" if place else "at the top level"
+            return Problem(key, unknown("key", name, allowed, hint=f"; does it belong {where}?"))
     return Problem(key, unknown("key", name, allowed))
 
 

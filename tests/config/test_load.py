@@ -60,6 +60,8 @@ def test_names_that_mean_something_elsewhere_are_refused(load, section, name):
     ("line", "message"),
     [
         ("intervall: 1m", "intervall: unknown key 'intervall'; did you mean 'interval'?"),
+        ("warmup: 1m", "warmup: unknown key 'warmup'; does it belong under rollout? (allowed: "),
+        ("log: {paused: on}", "log.paused: unknown key 'paused'; does it belong at the top level?"),
         ("interval: 60", "interval: '60' is not a duration; give a unit"),
         ("interval: 15s", "interval: interval (15s) must be a multiple of sample_period (10s)"),
         ("sample_period: 7s", "sample_period: interval (1m) must be a multiple"),
@@ -114,6 +116,15 @@ def test_times_are_held_in_utc(load, start):
     assert (moment, moment.tzinfo) == (datetime(2030, 5, 25, 18, tzinfo=UTC), UTC)
 
 
+def test_each_fault_is_listed_once_in_the_order_of_the_file(load):
+    with pytest.raises(InputError) as error:
+        load(SMALL.replace("max_replicas", "max_replica") + "mqtt: {port: 0}")
+    assert [line.split(": ")[:2] for line in str(error.value).splitlines()] == [
+        ["f.yaml:4", "sites.ams.max_replica"],
+        ["f.yaml:7", "mqtt.port"],
+    ]
+
+
 def test_a_bare_tls_key_turns_tls_on(load):
     assert load(SMALL + "mqtt:\n  tls:\n").mqtt.tls is not None
     assert load(SMALL + "mqtt:\n  tls: null\n").mqtt.tls is None
@@ -136,8 +147,8 @@ def test_the_state_directory_of_systemd_is_only_a_default(load, monkeypatch):
 def test_likely_slips_are_warnings(load, caplog):
     load(SMALL + "max_distance: 5\nmqtt: {username: me, password_file: absent}")
     assert [message.split(": ")[:2] for message in caplog.messages] == [
-        ["f.yaml:6", "access_nodes.paris"],
         ["f.yaml:4", "sites.ams"],
+        ["f.yaml:6", "access_nodes.paris"],
         ["f.yaml:8", "mqtt.password_file"],
     ]
 
