@@ -10,6 +10,7 @@ from controller.files.tree import Key
 from controller.names import ORIGIN
 
 _LOOPBACK = ("127.0.0.1", "localhost")
+_MAX_FORECAST_VALUES = 100_000_000
 
 
 def errors(config: Config) -> Iterator[Problem]:
@@ -25,6 +26,7 @@ def errors(config: Config) -> Iterator[Problem]:
         key = ("access_nodes", name, "distances")
         yield from _unknown_keys(key, node.distances, "site", config.sites)
     yield from _events(config)
+    yield from _horizon(config)
 
 
 def warnings(config: Config) -> Iterator[Problem]:
@@ -96,6 +98,18 @@ def _replica_counts(key: Key, site: Site, contents: Collection[str]) -> Iterator
     if needed > site.max_replicas and not site.drain:
         message = f"{site.max_replicas} is below the {needed} that min_replicas and pinned ask for"
         yield Problem((*key, "max_replicas"), message)
+
+
+def _horizon(config: Config) -> Iterator[Problem]:
+    """A slip of unit, such as 10ms for 10m, would otherwise end in running out of memory."""
+    steps = round((config.rollout.warmup + config.interval) / config.sample_period)
+    series = len(config.access_nodes) * len(config.contents)
+    if steps * series > _MAX_FORECAST_VALUES:
+        yield Problem(
+            ("rollout", "warmup") if config.rollout.warmup > config.interval else ("interval",),
+            f"warmup and interval span {steps:,} samples of {series:,} series, over the limit of "
+            f"{_MAX_FORECAST_VALUES:,} forecast values; shorten them or raise sample_period",
+        )
 
 
 def _events(config: Config) -> Iterator[Problem]:

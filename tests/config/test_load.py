@@ -66,6 +66,7 @@ def test_names_that_mean_something_elsewhere_are_refused(load, section, name):
         ("interval: 15s", "interval: interval (15s) must be a multiple of sample_period (10s)"),
         ("sample_period: 7s", "sample_period: interval (1m) must be a multiple"),
         ("sample_period: 0", "sample_period: expected more than 0"),
+        ("rollout: {warmup: 30000d}", "rollout.warmup: warmup and interval span 259,200,006"),
         ("epsilon: 1", "epsilon: expected at most 0.5"),
         ("epsilon: nan", "epsilon: expected a finite number"),
         ("http: {listen: 9464}", "http.listen: expected HOST:PORT"),
