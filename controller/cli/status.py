@@ -121,7 +121,7 @@ def _sites(sites: list[Json]) -> Table:
             "offline" if not site["online"] else "drained" if site["drained"] else "online",
             _rate(site["load"]),
             _percent(site["load"] / site["capacity"] if site["capacity"] else None),
-            f"{site['ready']}/{site['max_replicas']}",
+            f"{site['slots_used']}/{site['max_replicas']}",
             ", ".join(held) or "-",
         )
     return table

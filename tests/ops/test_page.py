@@ -46,7 +46,7 @@ async def test_it_shows_the_network_and_follows_it(browser):
     telemetry.decisions.append((0.0, Reason("replicas", "video at ams 3 → 5: forecast 440/s")))
     async with opened(browser, telemetry) as page:
         await expect(page.locator("#sites td.cell")).to_have_text(["3 → 5", "2"])
-        await expect(page.locator(".bar span")).to_have_text(["fra 50%", "origin 50%", "ams 100%"])
+        await expect(page.locator(".bar > span")).to_have_text(["fra 50%", "origin 50%", "ams 100%"])
         await expect(page.locator("#decisions")).to_contain_text("ams 3 → 5: forecast 440/s")
         await expect(page.locator("#chart")).to_have_text("Waiting for the first samples")
 
@@ -95,6 +95,16 @@ async def test_a_reader_can_narrow_it_down_and_share_the_address(browser):
         await page.get_by_role("searchbox").fill("S59")
         await expect(page.locator("#sites tbody th")).to_have_text(["s59"])
         await expect(page.locator("#nodes tbody th")).to_have_text(["n59", "n119"])
+
+
+async def test_an_update_leaves_a_table_where_it_was_scrolled_to(browser):
+    telemetry = large(60, 60, 20)
+    async with opened(browser, telemetry) as page:
+        table = page.locator(".scroll:has(#sites)")
+        await table.evaluate("table => table.scrollTo(50, 600)")
+        telemetry.view = replace(telemetry.view, epoch=8)
+        await expect(page.locator("#stamp")).to_contain_text("epoch 8")
+        assert await table.evaluate("table => [table.scrollLeft, table.scrollTop]") == [50, 600]
 
 
 async def test_markup_and_quotes_stay_text(browser):

@@ -72,7 +72,7 @@ async def test_splits_do_not_crowd_out_other_decisions():
     telemetry.decisions.append((0.0, GROWN))
     telemetry.decisions.extend((n, Reason("split", f"split {n}")) for n in range(1000))
     texts = [decision["text"] for decision in (await get(telemetry))["decisions"]]
-    assert (texts[0], texts[-1], len(texts)) == ("split 999", GROWN.text, 61)
+    assert (texts[0], texts[-1], len(texts)) == ("split 999", GROWN.text, 201)
 
 
 async def test_trouble_is_put_in_words_with_the_worst_first():

@@ -60,7 +60,9 @@ def _of_the_fleet(view: View) -> Iterator[Notice]:
         yield Notice("error", f"Offline: {_some(offline)}.")
     if stalled := list(compress(names.sites, view.stalled.any(axis=1))):
         yield Notice("warning", f"Replicas did not become ready in time at {_some(stalled)}.")
-    if spilling := list(compress(names.contents, view.overflow > 0)):
+    if not view.epoch:
+        yield Notice("info", "No command yet. The first follows the first sample of demand.")
+    elif spilling := list(compress(names.contents, view.overflow > 0)):
         amount = rate(view.overflow.sum())
         yield Notice("warning", f"{amount} of {_some(spilling)} goes to the origin.")
     if drained := [name for name, site in view.config.sites.items() if site.drain]:

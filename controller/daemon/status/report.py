@@ -17,7 +17,7 @@ from controller.names import ORIGIN
 
 Json = dict[str, Any]
 
-_DECISIONS_OF_A_KIND = 60
+_DECISIONS_OF_A_KIND = 200
 """Splits change far more often than replicas, and must not crowd them out."""
 _USUAL_SPAN = 360
 """Samples."""
@@ -107,6 +107,7 @@ def _site(view: View, j: int, chosen: slice) -> Json:
         "online": bool(view.online[j]),
         "drained": view.config.sites[name].drain,
         "max_replicas": int(network.max_replicas[j]),
+        "slots_used": int(view.ordered[j].sum()),
         "ready": int(ready.sum()),
         "desired": int(desired.sum()),
         "load": _number(load.sum()),

@@ -4,7 +4,7 @@ const SERIES = {
   demand: "Demand",
   forecast: "Forecast",
   peak: "With margin",
-  capacity: "Ready capacity",
+  capacity: "Capacity",
   overflow: "To origin",
 };
 const TIME_STEPS = [1, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
@@ -33,11 +33,11 @@ function drawChart(history, pointer) {
   const stairs = (key) =>
     path(key, (run) => `M${points(key, run).map((p, n) => (n ? `H${p.replace(",", "V")}` : p)).join("")}`);
 
-  const levels = multiples(roundStep(highest / 5), 0, highest).map((value) => [
+  const levels = multiples(roundStep(highest / 6), 0, highest).map((value) => [
     svg("line", { x1: left, x2: right, y1: y(value), y2: y(value) }),
     svg("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, brief(value)),
   ]);
-  const step = TIME_STEPS.find((step) => x(start + step) - left > 80) ?? 86400;
+  const step = TIME_STEPS.find((step) => x(start + step) - left > (step < 60 ? 80 : 56)) ?? 86400;
   const moments = multiples(step, start, end)
     .filter((time) => x(time) < right - 20)
     .map((time) =>

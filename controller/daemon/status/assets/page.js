@@ -1,6 +1,7 @@
 // What the reader has chosen, and the polling. Content and span live in the address, to be shared.
 
 const POLL_MS = 2000;
+const MOST_SKIPPED = 10;
 const SPANS = { "15m": 900, "1h": 3600, "6h": 21600, "24h": 86400 };
 const KINDS = {
   Placement: (decision) => decision.kind !== "split",
@@ -84,10 +85,11 @@ async function poll() {
   }
 }
 
-async function keepPolling() {
-  // A redraw would undo a selection that the reader is about to copy.
-  if (!document.hidden && getSelection().isCollapsed) await poll();
-  setTimeout(keepPolling, POLL_MS);
+async function keepPolling(skipped = 0) {
+  // A redraw would undo a selection that the reader is about to copy, so it waits a while.
+  const skip = document.hidden || (!getSelection().isCollapsed && skipped < MOST_SKIPPED);
+  if (!skip) await poll();
+  setTimeout(keepPolling, POLL_MS, skip ? skipped + 1 : 0);
 }
 
 function point(at) {

@@ -10,7 +10,7 @@ const replicas = ({ ready, desired }) =>
 const cut = (shown, all, what, hint) =>
   shown.length < all.length ? `The first ${shown.length} of ${whole(all.length)} ${what}. ${hint} ` : "";
 
-// Steps of the golden angle keep neighbours apart. Red is left to the origin.
+// A golden-ratio step keeps neighbours apart. Red is left to the origin.
 const hues = (status) =>
   new Map(status.sites.map((site, n) => [site.name, 60 + ((190 + n * 173) % 280)]));
 
@@ -26,7 +26,9 @@ function drawTiles({ total, epsilon, sites }) {
     tile("Demand", rate(total.demand), `forecast ${rate(total.demand == null ? null : total.forecast)}`),
     tile("Utilisation", percent(total.capacity ? served / total.capacity : null),
       `of ${rate(total.capacity)} ready`),
-    tile("Replicas", replicas(total), `at ${used} of ${sites.length} sites`),
+    tile("Ready replicas", whole(total.ready), total.ready === total.desired
+      ? `at ${used} of ${sites.length} sites`
+      : `${whole(total.desired)} desired`),
     tile("Overload", percent(total.overload_ratio), `epsilon is ${percent(epsilon)}`,
       total.overload_ratio > epsilon && "warning"),
     tile("To origin", rate(total.overflow),
@@ -45,6 +47,7 @@ function drawSites(status, matches, chooseContent) {
   let contents = status.contents.filter(({ name }) => (status.content ?? name) === name);
   if (contents.length > MOST_COLUMNS) contents = contents.sort((a, b) => b.demand - a.demand);
   const columns = contents.slice(0, MOST_COLUMNS).map(({ name }) => name);
+  document.body.classList.toggle("many-contents", columns.length > 5);
 
   const row = (site) => {
     const held = new Map(Object.entries(site.replicas));
@@ -57,7 +60,7 @@ function drawSites(status, matches, chooseContent) {
       html("td", {}, rate(site.load)),
       html("td", { class: site.load > site.capacity ? "error" : "" },
         percent(site.capacity ? site.load / site.capacity : null)),
-      html("td", {}, whole(site.ready), html("span", { class: "quiet" }, ` / ${whole(site.max_replicas)}`)),
+      html("td", {}, whole(site.slots_used), html("span", { class: "quiet" }, ` / ${whole(site.max_replicas)}`)),
       columns.map((content) => replicaCell(held.get(content), `${content} at ${site.name}`)));
   };
   fill("sites",
@@ -89,9 +92,9 @@ function drawNodes(status, matches) {
   const rows = nodes.sort((a, b) => trouble(b) - trouble(a)).slice(0, MOST_ROWS);
 
   const part = ([site, share]) => {
-    const text = `${site} ${percent(share)}`;
+    const words = [html("span", {}, site), " ", html("span", {}, percent(share))];
     const look = hue.has(site) ? { "--hue": hue.get(site) } : { class: "origin" };
-    const element = html("span", { title: text, ...look }, share >= 0.08 && text);
+    const element = html("span", { title: `${site} ${percent(share)}`, ...look }, words);
     element.style.flexGrow = 100 * share;
     return element;
   };
