@@ -57,7 +57,7 @@ async def test_it_shows_the_network_and_follows_it(browser):
             ["600/s", "660/s", "725/s", "500/s", "100/s"]
         )
         line = await page.locator("#chart path.demand").bounding_box()
-        assert line["width"] > 1000
+        assert line["width"] > 0.9 * (await page.locator("#chart").bounding_box())["width"]
 
 
 async def test_it_works_before_anything_is_known(browser):
