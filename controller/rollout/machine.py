@@ -160,8 +160,8 @@ class Rollout:
         warming = (np.minimum(expected, self.ordered) > ready).any(axis=0)
         patient = surplus * warming
         room = self._max_replicas - (goal + patient).sum(axis=1)
-        spare: Ints = patient + fill(surplus - patient, room)
-        return spare
+        needs_slots = (goal > self.ordered).any(axis=1, keepdims=True)
+        return np.where(needs_slots, patient + fill(surplus - patient, room), surplus)
 
     def _hold_split(self, router: Router) -> Floats:
         """Change only the splits that point at a replica which is gone."""
