@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pytest
-from controller.placement.greedy import greedy
 
+from controller.placement.greedy import greedy
 from tests.support.bench import START, Bench
 
 AMS, FRA = 0, 1

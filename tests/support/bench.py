@@ -1,9 +1,9 @@
 """The control loop on a test bench: no sockets, and agents that obey at once."""
 
 import numpy as np
-from controller.placement.greedy import greedy
 
 from controller.loop import Loop
+from controller.placement.greedy import greedy
 from controller.rollout import Fleet
 from tests.support.configs import config
 
