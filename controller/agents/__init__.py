@@ -1,0 +1,1 @@
+"""The programs that obey the controller: one beside each proxy, and one at each site."""

@@ -1,0 +1,1 @@
+"""The access agent: counts a node's requests, and makes its proxy follow the split."""

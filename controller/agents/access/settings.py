@@ -1,0 +1,50 @@
+"""The access agent's config file."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from controller.agents.logs.settings import Logs
+from controller.agents.proxy_file import ADDRESS_PATTERN, Reloading, check_identifiers
+from controller.agents.settings import AgentSettings, Arguments, Period
+from controller.config.schema import Name, Section, Text
+from controller.files.problems import SettingError
+
+Servers = Annotated[dict[Name, Annotated[str, Field(pattern=ADDRESS_PATTERN)]], Field(min_length=1)]
+
+
+class HaproxySettings(Section):
+    socket: Text | None = None
+    backends: dict[Text, Name] = {}
+    """The content of each backend that is not named after it."""
+    servers: dict[Text, Name] = {}
+    """The site of each server that is not named after it."""
+
+
+class NginxSettings(Reloading):
+    test: Arguments | None = ["nginx", "-t"]
+    reload: Arguments = ["nginx", "-s", "reload"]
+    style: Literal["upstream", "split_clients"] = "upstream"
+    key: str = Field(default="$request_id", pattern=r"^[A-Za-z0-9_${}:.-]+$")
+    """What `split_clients` hashes."""
+    contents: dict[Name, Servers] = Field(min_length=1)
+    """By content, the address of each site and of the origin."""
+
+    @field_validator("contents")
+    @classmethod
+    def _distinct(cls, contents: dict[str, Servers]) -> dict[str, Servers]:
+        check_identifiers(contents)
+        return contents
+
+
+class AccessSettings(AgentSettings):
+    period: Period = 10.0
+    haproxy: HaproxySettings = HaproxySettings()
+    nginx: NginxSettings | None = None
+    logs: Logs | None = None
+
+    @model_validator(mode="after")
+    def _one_proxy(self) -> Self:
+        if self.nginx and self.haproxy.socket:
+            raise SettingError("nginx", "one agent steers one proxy; remove haproxy or nginx")
+        return self

@@ -1,0 +1,1 @@
+"""Access logs as demand: followed live by the access agent, or imported as a trace."""
