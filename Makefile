@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint reference clean
+.PHONY: demo demo-edge test lint reference clean
 
 demo: $(VENV)/.run
 	$(BIN)/cdn-controller demo $(ARGS)
+
+demo-edge: $(VENV)/.run
+	@$(BIN)/python -m examples.edge
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)

@@ -1,0 +1,1 @@
+"""A whole CDN on loopback, made of real servers. `make demo-edge` runs it."""

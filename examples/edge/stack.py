@@ -1,0 +1,224 @@
+"""Mosquitto, the daemon, two HAProxy access nodes, three sites of nginx caches, and an origin."""
+
+import os
+import random
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import yaml
+
+from controller.agents.programs import find, signal_group
+from controller.durations import format_duration
+from controller.errors import OperationError
+
+PACKAGES = {"mosquitto": "mosquitto", "haproxy": "haproxy", "nginx": "nginx-light"}
+CAPACITY = {"video": 25, "images": 30}
+DISTANCES = {"paris": {"ams": 9, "fra": 14, "waw": 30}, "berlin": {"ams": 16, "fra": 12, "waw": 10}}
+SITES = {"ams": 4, "fra": 8, "waw": 4}
+"""With their slots. The nearest sites fill up at the peak, so the splits are true fractions."""
+
+_SITE_EXAMPLE = Path(__file__).parents[2] / "config" / "site"
+_CLI = [sys.executable, "-m", "controller"]
+
+# No retries, no health checks and no backup, so that nothing hides a request that was sent astray.
+_HAPROXY = """\
+global
+    nbthread 1
+    maxconn 400
+    stats socket {socket} level admin
+defaults
+    mode http
+    option http-server-close
+    retries 0
+    timeout connect 10s
+    timeout client 30s
+    timeout server 30s
+frontend viewers
+    bind 127.0.0.1:{port}
+    use_backend %[path,field(2,/)]
+"""
+_ORIGIN = """\
+daemon off;
+pid origin.pid;
+events {{}}
+http {{
+    access_log off;
+    client_body_temp_path temp; proxy_temp_path temp;
+    fastcgi_temp_path temp; scgi_temp_path temp; uwsgi_temp_path temp;
+    server {{ listen 127.0.0.1:{port}; return 200 "$uri"; }}
+}}
+"""
+
+
+def check_programs() -> None:
+    if missing := [program for program in PACKAGES if not find(program)]:
+        packages = " ".join(PACKAGES[program] for program in missing)
+        raise OperationError(
+            f"not installed: {', '.join(missing)}. On Debian or Ubuntu: apt install {packages}"
+        )
+
+
+def free_ports(count: int) -> int:
+    """The first of `count` free ports, below those that outgoing connections are given."""
+    while True:
+        first = random.SystemRandom().randrange(10_000, 32_000 - count)
+        with suppress(OSError):
+            for port in range(first, first + count):
+                socket.create_server(("127.0.0.1", port)).close()
+            return first
+
+
+def kill_site(state_dir: Path) -> None:
+    """End the replicas and the balancer of a site agent, which outlive it by design."""
+    for path in (*state_dir.glob("replicas/*/pid"), *state_dir.glob("balancer/nginx.pid")):
+        with suppress(OSError, IndexError):
+            signal_group(int(path.read_text().split()[0]), signal.SIGKILL)
+            path.unlink()
+
+
+class Stack:
+    def __init__(self, sample_period: float, solver: str) -> None:
+        self._period, self._solver = sample_period, solver
+        self.folder = Path(tempfile.mkdtemp(prefix="cdn-edge-"))
+        # When root starts nginx, its workers run as nobody.
+        self.folder.chmod(0o755)
+        names = ["broker", "controller", "origin", *DISTANCES, *SITES]
+        first = free_ports(len(names) + sum(SITES.values()))
+        self.ports = {name: first + index for index, name in enumerate(names)}
+        self._next_port = first + len(names)
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+
+    def __enter__(self) -> Self:
+        try:
+            self._start_broker()
+            self._start_origin()
+            self._start_controller()
+            for site in SITES:
+                self._start_site(site)
+            for node in DISTANCES:
+                self._start_node(node)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for name in reversed(list(self._processes)):
+            self.kill(name)
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def kill(self, name: str) -> None:
+        """Without warning, as a power cut would."""
+        process = self._processes.pop(name)
+        signal_group(process.pid, signal.SIGKILL)
+        process.wait()
+        if name in SITES:
+            kill_site(self.folder / name / "state")
+
+    def check(self) -> None:
+        for name, process in self._processes.items():
+            if process.poll() is not None:
+                raise OperationError(f"{name} has exited:\n{self.log(name)[-2000:]}")
+
+    def log(self, name: str) -> str:
+        return (self.folder / f"{name}.log").read_text(errors="replace")
+
+    def balancer_errors(self) -> list[str]:
+        """nginx tries another replica when one fails, so a client would not see these."""
+        logs = self.folder.glob("*/state/balancer/error.log")
+        return [line for log in logs for line in log.read_text().splitlines() if "[error]" in line]
+
+    def _start(self, name: str, *command: str | Path, port: int | None = None) -> None:
+        with (self.folder / f"{name}.log").open("wb") as log:
+            self._processes[name] = subprocess.Popen(
+                [find(str(command[0])) or command[0], *command[1:]],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        deadline = time.monotonic() + 60
+        while port and time.monotonic() < deadline:
+            with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                return
+            self.check()
+            time.sleep(0.02)
+
+    def _write(self, name: str, contents: str | dict[str, Any]) -> Path:
+        text = contents if isinstance(contents, str) else yaml.safe_dump(contents)
+        (self.folder / name).write_text(text)
+        return self.folder / name
+
+    def _start_broker(self) -> None:
+        port = self.ports["broker"]
+        user = "user root\n" if os.geteuid() == 0 else ""
+        text = f"{user}set_tcp_nodelay true\nlistener {port} 127.0.0.1\nallow_anonymous true\n"
+        self._start("broker", "mosquitto", "-c", self._write("mosquitto.conf", text), port=port)
+
+    def _start_origin(self) -> None:
+        port = self.ports["origin"]
+        config = self._write("origin.conf", _ORIGIN.format(port=port))
+        self._start("origin", "nginx", "-e", "stderr", "-p", self.folder, "-c", config, port=port)
+
+    def _start_controller(self) -> None:
+        config = {
+            "mqtt": {"port": self.ports["broker"]},
+            "http": {"listen": f"127.0.0.1:{self.ports['controller']}"},
+            "state_dir": "state",
+            "sample_period": self._samples(1),
+            "interval": self._samples(3),
+            "rollout": {
+                "warmup": self._samples(2),
+                "scale_down_delay": self._samples(4),
+                "ready_timeout": "60s",
+            },
+            "costs": {"distance": 0.05},
+            "solver": {"method": self._solver, "time_limit": "5s"},
+            "contents": {name: {"replica_capacity": rate} for name, rate in CAPACITY.items()},
+            "sites": {name: {"max_replicas": slots} for name, slots in SITES.items()},
+            "access_nodes": {name: {"distances": row} for name, row in DISTANCES.items()},
+        }
+        self._start("controller", *_CLI, "run", "--config", self._write("controller.yaml", config))
+
+    def _start_site(self, site: str) -> None:
+        """The shipped example, with other ports and a shorter drain."""
+        shutil.copytree(_SITE_EXAMPLE, self.folder / site, ignore=shutil.ignore_patterns("state"))
+        config = yaml.safe_load((_SITE_EXAMPLE / "agent.yaml").read_text()) | {
+            "vars": {"listen": self._address(site), "origin": self._address("origin")},
+            "state_dir": "state",
+            "first_port": self._next_port,
+            "max_replicas": SITES[site],
+            "drain": self._samples(1),
+        }
+        self._next_port += SITES[site]
+        path = self._write(f"{site}/agent.yaml", config)
+        self._start(site, *self._agent("site"), "--site", site, "--config", path)
+
+    def _start_node(self, node: str) -> None:
+        port, admin = self.ports[node], self.folder / f"{node}.sock"
+        text = _HAPROXY.format(socket=admin, port=port)
+        for content in CAPACITY:
+            text += f"backend {content}\n    balance roundrobin\n"
+            text += "".join(f"    server {site} {self._address(site)} weight 0\n" for site in SITES)
+            text += f"    server origin {self._address('origin')}\n"
+        config = self._write(f"{node}.cfg", text)
+        self._start(f"{node}-haproxy", "haproxy", "-db", "-f", config, port=port)
+        flags = "--node", node, "--haproxy", admin, "--period", self._samples(1)
+        self._start(node, *self._agent("access"), *flags)
+
+    def _agent(self, kind: str) -> list[str]:
+        return [*_CLI, "agent", kind, "--mqtt", self._address("broker")]
+
+    def _address(self, name: str) -> str:
+        return f"127.0.0.1:{self.ports[name]}"
+
+    def _samples(self, count: int) -> str:
+        return format_duration(count * self._period)
