@@ -1,0 +1,22 @@
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.agents.rig import Controller
+
+
+@pytest.fixture
+def folder():
+    """Short enough for a socket's path, and open to the workers of an nginx started by root."""
+    path = Path(tempfile.mkdtemp(prefix="cdn-test-"))
+    path.chmod(0o755)
+    yield path
+    shutil.rmtree(path, ignore_errors=True)
+
+
+@pytest.fixture
+def controller(mosquitto):
+    with Controller(mosquitto.port) as client:
+        yield client

@@ -1,0 +1,185 @@
+"""Agents as processes, real proxies, and a plain MQTT client in the controller's place."""
+
+import csv
+import http.client
+import json
+import os
+import signal
+import socket
+import subprocess
+import threading
+from collections import Counter, defaultdict
+from contextlib import closing, suppress
+
+import paho.mqtt.client as paho
+
+from examples.edge.stack import free_ports
+from tests.support.servers import CLI, accepts, program, stop, wait_until
+
+NGINX_TEMP = "".join(
+    f"{kind}_temp_path temp;" for kind in ("client_body", "proxy", "fastcgi", "scgi", "uwsgi")
+)
+
+
+class Controller:
+    def __init__(self, port):
+        self.port, self.heard = port, defaultdict(list)
+        self._listening = threading.Event()
+        self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        client.on_connect = lambda *_: client.subscribe("cdn/#", qos=1)
+        client.on_subscribe = lambda *_: self._listening.set()
+        client.on_message = self._record
+        client.reconnect_delay_set(0.1, 0.2)
+
+    def send(self, topic, payload):
+        body = payload if isinstance(payload, bytes) else json.dumps(payload)
+        self._client.publish(f"cdn/{topic}", body, qos=1, retain=True).wait_for_publish(30)
+
+    def latest(self, topic):
+        return json.loads(self.heard[topic][-1]) if self.heard[topic] else {}
+
+    def all(self, topic):
+        return [json.loads(payload) for payload in self.heard[topic]]
+
+    def wait_for(self, topic, **fields):
+        def found():
+            latest = self.latest(topic)
+            return all(latest.get(key) == value for key, value in fields.items()) and latest
+
+        return wait_until(found, f"{fields} on {topic}")
+
+    def _record(self, _client, _data, message):
+        self.heard[message.topic.removeprefix("cdn/")].append(message.payload)
+
+    def __enter__(self):
+        self._client.connect("127.0.0.1", self.port)
+        self._client.loop_start()
+        wait_until(self._listening.is_set, "the subscription")
+        return self
+
+    def __exit__(self, *_):
+        self._client.disconnect()
+        self._client.loop_stop()
+
+
+class Agent:
+    def __init__(self, folder, port, *words, env=None):
+        self._command = [*CLI, "agent", *map(str, words), "--mqtt", f"127.0.0.1:{port}"]
+        self._log, self._env = folder / f"agent-{id(self)}.log", os.environ | (env or {})
+
+    def start(self):
+        with self._log.open("a") as log:
+            self.process = subprocess.Popen(self._command, stderr=log, env=self._env)
+        return self
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def wait_for_log(self, text):
+        wait_until(lambda: text in self.log or self.process.poll() is not None, repr(text))
+        assert text in self.log
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        stop(self.process)
+        print(self.log[-6000:])
+        assert "Traceback" not in self.log
+
+
+def get(port, path="/"):
+    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=30)) as connection:
+        connection.request("GET", path)
+        reply = connection.getresponse()
+        return reply.status, reply.read().decode(), reply.headers
+
+
+def answers(port, count, path="/"):
+    """How often each body comes back."""
+    return Counter(get(port, path)[1] for _ in range(count))
+
+
+class Nginx:
+    """Runs the given `http` block."""
+
+    def __init__(self, folder, name, block, port):
+        self.folder, self.port, self.config = folder, port, folder / f"{name}.conf"
+        self.config.write_text(
+            f"pid {name}.pid; error_log {name}.errors; events {{}}\n"
+            f"http {{ access_log off; {NGINX_TEMP}\n{block}\n}}\n"
+        )
+        self.command = [program("nginx"), "-e", "stderr", "-p", str(folder), "-c", str(self.config)]
+
+    def __enter__(self):
+        command = [*self.command, "-g", "daemon off;"]
+        self.process = subprocess.Popen(command, start_new_session=True)
+        wait_until(lambda: accepts(self.port), "nginx")
+        return self
+
+    def __exit__(self, *_):
+        with suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+
+
+def named_servers(folder, *names):
+    """An nginx whose servers each answer with their own name, and the address of each."""
+    first = free_ports(len(names))
+    addresses = {name: f"127.0.0.1:{first + index}" for index, name in enumerate(names)}
+    block = "".join(f"server {{ listen {at}; return 200 {n}; }}" for n, at in addresses.items())
+    return Nginx(folder, "sites", block, first), addresses
+
+
+class Haproxy:
+    """Sends /NAME to the backend NAME."""
+
+    def __init__(self, folder, backends, level="admin"):
+        self.port = free_ports(2)
+        self.admin_port, self.socket = self.port + 1, folder / "admin.sock"
+        self.config, self.state_file = folder / "haproxy.cfg", folder / "server-state"
+        self.config.write_text(
+            f"global\n nbthread 1\n maxconn 100\n stats socket {self.socket} level {level}\n"
+            f" stats socket 127.0.0.1:{self.admin_port} level {level}\n"
+            f" server-state-file {self.state_file}\n"
+            "defaults\n mode http\n load-server-state-from-file global\n"
+            " timeout connect 5s\n timeout client 30s\n timeout server 30s\n"
+            f"frontend in\n bind 127.0.0.1:{self.port}\n use_backend %[path,field(2,/)]\n"
+            + "".join(
+                f"backend {name}\n" + "".join(f" {line}\n" for line in lines)
+                for name, lines in backends.items()
+            )
+        )
+
+    def start(self, *flags):
+        command = [program("haproxy"), "-q", "-db", "-f", self.config, *flags]
+        self.process = subprocess.Popen(command)
+        wait_until(lambda: f"Pid: {self.process.pid}\n" in self.ask("show info"), "HAProxy")
+        return self
+
+    def reload(self):
+        old = self.process
+        self.start("-sf", str(old.pid))
+        old.wait(30)
+
+    def ask(self, line):
+        with socket.socket(socket.AF_UNIX) as connection, suppress(OSError):
+            connection.connect(str(self.socket))
+            connection.sendall(f"{line}\n".encode())
+            return connection.makefile().read()
+        return ""
+
+    def weights(self, backend="video"):
+        rows = csv.DictReader(self.ask("show stat -1 4 -1").removeprefix("# ").splitlines())
+        return {row["svname"]: int(row["uweight"]) for row in rows if row["pxname"] == backend}
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        stop(self.process)

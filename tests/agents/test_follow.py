@@ -1,0 +1,110 @@
+import signal
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from controller.agents.logs.follow import Follower, LogCounter
+from controller.agents.logs.settings import Logs, Rule
+from controller.errors import OperationError
+from examples.edge.stack import free_ports
+from tests.agents.rig import Nginx, answers, get
+from tests.support.servers import wait_until
+
+LINE = '{"path": "/v/1"}\n'
+
+
+def new_lines(follower):
+    return [line for batch in follower.batches() for line in batch]
+
+
+def append(path, text):
+    with path.open("a") as file:
+        file.write(text)
+
+
+def counter_of(*files):
+    return LogCounter(Logs(files=files, rules=[Rule(content="video", prefix="/v/")]))
+
+
+@given(st.lists(st.sampled_from(["write", "half", "read", "rename", "reopen", "truncate"])))
+def test_each_line_is_read_once_through_any_rotation(steps):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "access.log")
+        path.write_bytes(b"from before\nand half a l")
+        follower, writer = Follower(path), path.open("ab", buffering=0)
+        written, seen, rest = [], [], b"ine\n"
+        for number, step in enumerate([*steps, "write", "read"]):
+            if step != "read":
+                writer.write(rest)
+                rest = b""
+            if step in ("write", "half"):
+                written.append(b"line %d" % number)
+                line, cut = written[-1] + b"\n", 3 if step == "half" else 99
+                writer.write(line[:cut])
+                rest = line[cut:]
+            elif step == "reopen":
+                writer.close()
+                writer = path.open("ab", buffering=0)
+            else:
+                # Rotations are further apart than reads.
+                seen += new_lines(follower)
+                if step == "rename" and path.exists():
+                    path.rename(path.with_suffix(f".{number}"))
+                elif step == "truncate":
+                    writer.truncate(0)
+        writer.close()
+        follower.close()
+    assert sorted(seen) == sorted(written)
+
+
+def test_a_writer_that_does_not_append_after_a_truncation(tmp_path):
+    path = tmp_path / "log"
+    with path.open("wb", buffering=0) as writer:
+        follower = Follower(path)
+        writer.write(b"one\n")
+        assert new_lines(follower) == [b"one"]
+        writer.truncate(0)
+        writer.write(b"two\n")
+        assert new_lines(follower) == [b"two"]
+
+
+async def test_a_real_nginx_through_logrotate_s_steps(folder):
+    path, port = folder / "access.log", free_ports(1)
+    block = f"server {{ listen 127.0.0.1:{port}; access_log {path} combined; return 204; }}"
+    with Nginx(folder, "logging", block, port) as nginx:
+        counter = counter_of(path)
+        answers(port, 5, "/v/1")
+        path.rename(folder / "access.log.1")
+        answers(port, 6, "/v/2")
+        nginx.process.send_signal(signal.SIGUSR1)
+        wait_until(lambda: get(port, "/other") and path.exists() and path.read_text(), "a new log")
+        answers(port, 7, "/v/3")
+        wait_until(lambda: path.read_text().count("/v/3") == 7, "the last line")
+        assert (await counter.count()).requests == {"video": 18}
+
+
+async def test_a_log_that_cannot_be_read_is_silence_and_not_zero(tmp_path):
+    path = tmp_path / "log"
+    counter = counter_of(path)
+    with pytest.raises(OperationError, match="No such file"):
+        await counter.count()
+
+    append(path, LINE + "noise\n" + LINE)
+    working = await counter.count()
+    assert working.requests == {"video": 2}
+    idle = await counter.count()
+    assert (idle.boot, idle.requests) == (working.boot, working.requests)
+
+    append(path, "someone changed the format\n")
+    with pytest.raises(OperationError, match="known format"):
+        await counter.count()
+    append(path, LINE)
+    assert (await counter.count()).boot != working.boot
+
+
+async def test_a_folder_is_not_a_log(tmp_path):
+    with pytest.raises(OperationError, match="not a regular file"):
+        await counter_of(tmp_path).count()
