@@ -50,31 +50,35 @@ class Steering:
     def peak(self, share: Floats) -> Floats:
         return site_peak(share, self.expected.mean[0], self.expected.std[0], self.z)
 
-    def split(self, serving: Ints, current: Floats) -> Floats:
-        if self.follow is None:
-            return self._route(serving, current)
-        complete = (serving >= self.follow.replicas).all(axis=0)
-        if complete.all():
-            return self.follow.share
-        return np.where(complete, self.follow.share, self._route(serving, current))
+    def split(self, serving: Ints, current: Floats, contents: Bools) -> Floats:
+        share = current.copy()
+        if self.follow:
+            complete = contents & (serving >= self.follow.replicas).all(axis=0)
+            share[..., complete] = self.follow.share[..., complete]
+            contents = contents & ~complete
+        if contents.any():
+            chosen = slice(None) if contents.all() else contents
+            share[..., chosen] = self._route(serving[:, chosen], current[..., chosen], chosen)
+        return share
 
-    def _route(self, serving: Ints, current: Floats) -> Floats:
+    def _route(self, serving: Ints, current: Floats, contents: Bools | slice) -> Floats:
         share = route(
             distance=self.network.distance,
-            capacity=serving * self.network.capacity,
-            mean=self.expected.mean[0],
-            std=self.expected.std[0],
+            capacity=serving * self.network.capacity[contents],
+            mean=self.expected.mean[0][:, contents],
+            std=self.expected.std[0][:, contents],
             z=self.z,
             current=current,
             min_shift=self.min_shift,
         )
-        if self.known.all():
+        known = self.known[:, contents]
+        if known.all():
             return share
         # Unknown demand looks like none, and would all be sent to the nearest site. After a
         # restart at peak, the split in force is the better guess.
         reach = np.isfinite(self.network.distance)
         intact = np.einsum("ijc,ij,jc->ic", current, reach, serving > 0) >= WHOLE
-        return np.where((intact & ~self.known)[:, None], current, share)
+        return np.where((intact & ~known)[:, None], current, share)
 
     def strained(self, serving: Ints, share: Floats) -> Bools:
         over = self.peak(share) > serving * self.network.capacity * (1 + 1e-6)

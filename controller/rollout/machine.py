@@ -43,8 +43,8 @@ class Router(Protocol):
     def reporting(self) -> Bools:
         """[node]: has ever sent counters."""
 
-    def split(self, serving: Ints, current: Floats) -> Floats:
-        """Shares that use only the `serving` replicas."""
+    def split(self, serving: Ints, current: Floats, contents: Bools) -> Floats:
+        """`current`, with the given contents revised to use only the `serving` replicas."""
 
     def strained(self, serving: Ints, share: Floats) -> Bools:
         """[site, content]: more replicas here would relieve a node that is short of them."""
@@ -133,21 +133,24 @@ class Rollout:
 
     def _shift(self, goal: Ints, router: Router) -> Floats:
         """Route over the replicas that stay, and over those that cannot be spared yet."""
-        ready, current = self.readiness.ready, self.shifts.share
-        inputs = np.stack([goal, ready, self.ordered])
-        last = self._routed_for
-        if last and last[0] is router and np.array_equal(last[1], inputs):
+        current = self.shifts.share
+        serving, spare = np.minimum(self.readiness.ready, goal), self._worth_keeping(goal)
+        # Every status from a site brings a step, so only the contents that it touches are routed.
+        inputs, last = np.stack([serving, spare]), self._routed_for
+        stale = np.ones(goal.shape[1], dtype=bool)
+        if last and last[0] is router:
+            stale = (last[1] != inputs).any(axis=(0, 1))
+        if not stale.any():
             return current
         self._routed_for = router, inputs
 
-        self._serving = np.minimum(ready, goal)
-        share = router.split(self._serving, current)
-        spare = self._worth_keeping(goal)
+        share = router.split(serving, current, stale)
+        spare = spare * stale
         if spare.any():
-            spare *= router.strained(self._serving, share)
-        if spare.any():
-            self._serving = self._serving + spare
-            share = router.split(self._serving, current)
+            spare *= router.strained(serving, share)
+        if (short := spare.any(axis=0)).any():
+            share = np.where(short, router.split(serving + spare, current, short), share)
+        self._serving = np.where(stale, serving + spare, self._serving)
         return share
 
     def _worth_keeping(self, goal: Ints) -> Ints:
@@ -170,7 +173,8 @@ class Rollout:
         broken = np.einsum("ijc,jc->ic", current, self._serving == 0) > 0
         if not broken.any():
             return current
-        return np.where(broken[:, None], router.split(self._serving, current), current)
+        revised = router.split(self._serving, current, broken.any(axis=0))
+        return np.where(broken[:, None], revised, current)
 
     def _applied(self, fleet: Fleet, router: Router) -> Ints:
         if not self._confirm:
@@ -201,7 +205,7 @@ class Rollout:
 
     def adopt_node(self, node: int, share: Floats, epoch: int, reach: Bools) -> None:
         self.shifts.adopt(node, share, epoch, may_use=reach[:, None] & (self.ordered > 0))
-        self.epoch = max(self.epoch, epoch)
+        self.epoch, self._routed_for = max(self.epoch, epoch), None
 
     def snapshot(self) -> Snapshot:
         return {

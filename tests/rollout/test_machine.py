@@ -21,8 +21,8 @@ class EvenRouter:
     load = np.full((2, 2), 0.9)
     reporting = np.ones(2, dtype=bool)
 
-    def split(self, serving, current):
-        return np.stack([serving / serving.sum(axis=0).clip(min=1)] * 2)
+    def split(self, serving, current, contents):
+        return np.where(contents, serving / serving.sum(axis=0).clip(min=1), current)
 
     def strained(self, serving, share):
         return np.ones_like(serving, dtype=bool)
