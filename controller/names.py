@@ -1,6 +1,7 @@
 """Names of access nodes, sites and contents, and their place in arrays."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,9 @@ _NAME = re.compile(r"\w[\w.:@-]{0,127}")
 
 
 def check_name(name: str) -> str:
-    if not _NAME.fullmatch(name):
+    # Scripts such as Devanagari write vowels as marks, which \w leaves out.
+    letters = name[:1] + "".join("a" if unicodedata.category(c)[0] == "M" else c for c in name[1:])
+    if not _NAME.fullmatch(letters):
         raise ValueError(
             f"{name!r} is not a valid name: use up to 128 letters, digits and . _ - : @, "
             "starting with a letter, a digit or _"

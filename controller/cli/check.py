@@ -1,10 +1,8 @@
 """`check`: validate a config, then print the settings in force or what a reload would change."""
 
 import argparse
-import io
 import json
 import logging
-import sys
 from dataclasses import asdict
 from pathlib import Path
 
@@ -32,8 +30,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     logs.configure("warning", "text")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")  # As YAML and JSON are, whatever the locale.
     config = load_config(args.config)
     if args.against:
         _print_changes(load_config(args.against), config, args)
