@@ -1,5 +1,7 @@
 """A plan in one pass over the access nodes: the fallback, and the start of every other method."""
 
+from bisect import bisect_left
+
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints
@@ -7,6 +9,8 @@ from controller.placement.problem import Plan, Problem
 
 _DUST = 1e-6
 """A share, or a part of a replica, that is only rounding."""
+_SLACK = 2e-5
+"""Overload, in replicas, that a solver's tolerances explain."""
 _ATTEMPTS = 4
 
 
@@ -29,11 +33,24 @@ def greedy(problem: Problem) -> Plan:
     return best.plan()
 
 
-def completed(problem: Problem, replicas: Ints, share: Floats) -> Plan:
-    """The plan, with whatever it sends to the origin moved to any room that is left."""
-    if (share.sum(axis=1) >= 1 - _DUST).all():
-        return Plan(replicas, share, sum(problem.cost_terms(replicas, share).values()))
-    packing = _Packing(problem, replicas.copy(), share.copy())
+def repaired(problem: Problem, replicas: Ints, share: Floats) -> Plan:
+    """A sound plan near one that may not be: what is over a limit is taken off and placed anew."""
+    replicas = replicas.clip(problem.at_least, problem.at_most)
+    for site in np.flatnonzero(replicas.sum(axis=1) > problem.max_replicas):
+        spare = replicas[site] - problem.at_least[site]
+        room = problem.max_replicas[site] - problem.at_least[site].sum()
+        # The largest contents give way first, so that each keeps a replica where it can.
+        ceiling = bisect_left(range(spare.max()), room, key=lambda n: np.minimum(spare, n).sum())
+        kept = np.minimum(spare, ceiling)
+        kept[np.flatnonzero(kept == ceiling)[: kept.sum() - room]] -= 1
+        replicas[site] = problem.at_least[site] + kept
+
+    usable = np.isfinite(problem.distance)[:, :, None] & (replicas > 0)
+    share = np.where(usable & (share > _DUST / 10), share, 0.0)
+    total = share.sum(axis=1, keepdims=True)
+    share /= np.where(total > 1 - _DUST, total, 1.0)
+    packing = _Packing(problem, replicas, share)
+    packing.shed()
     packing.fill()
     return packing.plan()
 
@@ -105,6 +122,17 @@ class _Packing:
         self.site_variance[:, sites] += self.variance[:, node, None] * chosen
         self.share[node, sites] = chosen
         self.left[node] -= chosen.sum(axis=0)
+
+    def shed(self) -> None:
+        """Scale down the shares of each site that is overloaded."""
+        peak = (self.site_mean + np.sqrt(self.site_variance)).max(axis=0)
+        over = peak > self.replicas + _SLACK
+        if over.any():
+            scale = np.divide(self.replicas, peak, out=np.ones_like(peak), where=over)
+            self.share *= scale
+            self.site_mean *= scale
+            self.site_variance *= scale**2
+            self.left = 1 - self.share.sum(axis=1)
 
     def fill(self) -> None:
         """Place all that is left. Nodes with no demand come last, as they need only a name."""

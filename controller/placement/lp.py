@@ -81,6 +81,9 @@ class LinearProgram:
     def values(self) -> Floats:
         return np.fromiter(self._highs.getSolution().col_value, float, self.columns)
 
+    def duals(self) -> Floats:
+        return np.fromiter(self._highs.getSolution().row_dual, float, self.rows)
+
     def row_values(self) -> Floats:
         return np.fromiter(self._highs.getSolution().row_value, float, self.rows)
 

@@ -2,11 +2,16 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Literal
 
 import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.names import Names
+
+Outcome = Literal["optimal", "converged", "time_limit", "work_limit", "overrun", "interrupted"]
+"""Why a solve ended: proven within the wanted gap; nothing more to try; a limit was reached; or it
+was stopped from outside or broke down, and the plan is the best that it had by then."""
 
 
 @dataclass(frozen=True)

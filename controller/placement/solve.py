@@ -1,19 +1,24 @@
 """One entrance to every placement method."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+from controller.placement.budget import Budget
+from controller.placement.crew import Crew
+from controller.placement.decomposition import decompose
+from controller.placement.exact import GAP, branch_and_cut
 from controller.placement.greedy import greedy
-from controller.placement.problem import Plan, Problem
+from controller.placement.incumbent import Incumbent
+from controller.placement.problem import Outcome, Plan, Problem
+
+__all__ = ["SIMULATION_WORK", "Method", "Options", "Outcome", "Solution", "solve"]
 
 Method = Literal["default", "paper", "greedy", "exact"]
-Outcome = Literal["optimal", "converged", "time_limit", "work_limit", "overrun", "interrupted"]
-"""Why a solve ended: proven within the wanted gap; nothing more to try; a limit was reached; or it
-was stopped from outside or broke down, and the plan is the last one that it had sent."""
 
-SIMULATION_WORK = 20
-"""A `work_limit` at which a network of a dozen nodes is solved well in a few milliseconds."""
+SIMULATION_WORK = 8
+"""A `work_limit` at which a warm solve of a dozen nodes is good, and takes some milliseconds."""
 
 
 @dataclass(frozen=True)
@@ -22,9 +27,12 @@ class Options:
     time_limit: float | None = None
     """Seconds."""
     work_limit: int | None = None
-    """Linear programs for each content. Without `time_limit`, a solve repeats exactly."""
+    """About this many linear programs for each content. A solve that ends by this, or by itself,
+    repeats exactly."""
     gap: float = 0.002
     """Stop once the plan is proven within this share of the optimum."""
+    cold: bool = False
+    """Ignore the warm state, so that the plan depends on the problem alone."""
     workers: int | None = None
     """Processes for `controller.solving` to use. None: one for each core."""
     scheduler: str | None = None
@@ -45,6 +53,30 @@ def solve(
     options: Options,
     warm: object = None,
     report: Callable[[Plan], None] | None = None,
+    *,
+    crew: Crew | None = None,
+    hurried: Callable[[], bool] = bool,
 ) -> Solution:
-    """Solve in this process. `report` is handed better plans as they are found."""
-    return Solution(greedy(problem), options.method, "converged")
+    """`report` is handed better plans as they are found. Once `hurried()`, the solve wraps up."""
+    if options.method == "greedy":
+        return Solution(greedy(problem), "greedy", "converged")
+    budget = Budget(options.time_limit, options.work_limit, hurried)
+    began = time.monotonic()
+    best = Incumbent(problem, report)
+    if options.time_limit or options.method != "default":
+        best.offer_plan(greedy(problem))
+        # Completing, checking and sending the last plan takes about as long as the first did.
+        budget.reserve(time.monotonic() - began)
+
+    outcome: Outcome
+    if options.method == "paper":
+        from controller.placement.paper import iterate_mip
+
+        outcome, warm = iterate_mip(best, budget), None
+    elif options.method == "exact":
+        _, warm = decompose(best, GAP, budget.part(0.2, work=50), crew or Crew(), None)
+        outcome = branch_and_cut(best, budget)
+    else:
+        start = None if options.cold else warm
+        outcome, warm = decompose(best, options.gap, budget, crew or Crew(), start)
+    return Solution(best.plan(), options.method, outcome, warm)

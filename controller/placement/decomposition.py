@@ -1,0 +1,171 @@
+"""The default method: price the slots, place each content on its own, then make them fit.
+
+A round rounds the relaxation to whole replicas, improves each content from there as if slots
+could be bought at their prices, and lets the largest contents absorb whatever is then over or
+under a site's limit. Each later round rounds differently, and keeps each content's best.
+"""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.arrays import Floats, Ints
+from controller.placement.allocation import Placement
+from controller.placement.budget import Budget
+from controller.placement.crew import Crew
+from controller.placement.incumbent import Incumbent
+from controller.placement.model import DUST
+from controller.placement.problem import Outcome, Problem
+from controller.placement.relaxation import Duals, Map, Relaxation
+from controller.placement.search import Task, improve
+
+_COLD_STEPS, _WARM_STEPS, _DIVE_STEPS = 200, 60, 120
+_PATIENCE = 3
+"""Rounds in a row that may bring nothing."""
+_PROGRESS = 1e-5
+_VISITS = 30
+_MANY = 8
+"""Replicas at one site, beyond which moving them one at a time is too slow."""
+
+
+@dataclass(frozen=True)
+class Warm:
+    """What one solve hands to the next."""
+
+    layout: object
+    duals: Duals
+    replicas: Ints
+    """[content, site]"""
+
+
+def decompose(
+    best: Incumbent, gap: float, budget: Budget, crew: Crew, warm: object
+) -> tuple[Outcome, Warm]:
+    layout = _layout(best.problem)
+    start = warm if isinstance(warm, Warm) and warm.layout == layout else None
+    with ThreadPoolExecutor(crew.threads) as threads:
+        spread: Map = threads.map if crew.threads > 1 else map
+        relaxation = Relaxation(best.model, start.duals if start else None, spread)
+        outcome = _Rounds(best, gap, budget, crew, relaxation, start).run()
+    return outcome, Warm(layout, relaxation.duals(), best.plan().replicas.T)
+
+
+def _layout(problem: Problem) -> object:
+    return problem.names, np.isfinite(problem.distance).tobytes()
+
+
+class _Rounds:
+    def __init__(
+        self,
+        best: Incumbent,
+        gap: float,
+        budget: Budget,
+        crew: Crew,
+        relaxation: Relaxation,
+        warm: Warm | None,
+    ) -> None:
+        self._best, self._gap, self._budget, self._crew = best, gap, budget, crew
+        self._relaxation, self._warm = relaxation, warm
+        self._model = model = best.model
+        self._parts = [model.part(slice(c, c + 1)) for c in range(len(model.held))]
+        self._placed: list[Placement] = []
+        """Each content's best at the prices. Together they may break a site's limit."""
+        self._tried: list[set[object]] = [set() for _ in self._parts]
+
+    def run(self) -> Outcome:
+        best, budget, relaxation = self._best, self._budget, self._relaxation
+        idle = 0
+        for number in itertools.count():
+            before = best.value
+            relaxation.iterate(
+                _WARM_STEPS if number or self._warm else _COLD_STEPS, budget.part(0.15)
+            )
+            bounds = relaxation.bounds()
+            best.prove(float(bounds.sum() - relaxation.price @ self._model.slots))
+            if not best.within(self._gap):
+                self._place(self._sketches(number), bounds)
+                best.offer(self._fitted(self._placed))
+            if best.within(self._gap):
+                return "optimal"
+            if budget.spent or budget.work < 1:
+                return budget.outcome()
+            idle = 0 if best.value < before * (1 - _PROGRESS) else idle + 1
+            if idle >= _PATIENCE:
+                break
+        return "converged"
+
+    def _sketches(self, number: int) -> list[Placement]:
+        dive = self._relaxation.rounded(_DIVE_STEPS, self._budget.part(0.15), number)
+        counts = np.rint(dive.replicas()).astype(np.int64)
+        if self._warm and not number:
+            fractional = self._relaxation.replicas()
+            astray = (np.abs(self._warm.replicas - fractional) - 1).clip(min=0).sum(axis=1)
+            counts = np.where(astray[:, None] < 0.5, self._warm.replicas, counts)
+        return list(map(Placement, counts, dive.shares(), dive.worth()))
+
+    def _place(self, sketches: list[Placement], bounds: Floats) -> None:
+        price, budget = self._relaxation.price, self._budget.part(0.93)
+        self._placed = self._placed or sketches
+        # The gap is of the true cost, so the rent on the slots is left out of its sharing.
+        rent = self._relaxation.replicas() @ price
+        enough = bounds + 0.8 * self._gap * (bounds - rent).clip(min=0)
+        tasks = {}
+        for content, (sketch, placed) in enumerate(zip(sketches, self._placed, strict=True)):
+            task = Task(self._parts[content], sketch, price, enough[content], placed.priced(price))
+            if task.to_beat <= task.good_enough:
+                continue
+            if self._is_new(content, sketch.replicas, "start"):
+                task = replace(task, rebalance=sketch.replicas.max() > _MANY)
+            elif self._is_new(content, placed.replicas, "walk"):
+                task = replace(task, start=placed, visits=_VISITS)
+            else:
+                continue
+            tasks[content] = replace(task, work=budget.work)
+        results = self._crew.run(list(tasks.values()), budget)
+        budget.spend(sum(result.work for result in results if result) / len(self._parts))
+        for content, result in zip(tasks, results, strict=True):
+            if result and result.placement.priced(price) <= tasks[content].to_beat:
+                self._placed[content] = result.placement
+
+    def _is_new(self, content: int, counts: Ints, use: str) -> bool:
+        key, tried = (use, counts.tobytes()), self._tried[content]
+        new = key not in tried
+        tried.add(key)
+        return new
+
+    def _fitted(self, placed: list[Placement]) -> list[Placement]:
+        """Largest first, contents give up slots that are over a limit and take priced ones left.
+
+        A large content has nodes to spare at the edge of every site, so a slot more or less
+        costs it little more than the price.
+        """
+        model, placed = self._model, list(placed)
+        counts = np.array([placement.replicas for placement in placed])
+        order = np.argsort(-counts.sum(axis=1), kind="stable").tolist()
+        for portion, may_overflow in ((0.25, False), (1.0, False), (1.0, True)):
+            for rank, content in enumerate(order):
+                over = counts.sum(axis=0) - model.slots
+                unused = rank < 2 and portion < 1 and (over * self._relaxation.price < 0).any()
+                if not self._budget.seconds or not (unused or (over > 0).any()):
+                    return placed
+                part, old = self._parts[content], placed[content]
+                spare = np.ceil(portion * (old.replicas - part.at_least[0])).astype(np.int64)
+                limit = np.minimum(old.replicas - np.minimum(over, spare), part.at_most[0])
+                if not unused and (limit >= old.replicas).all():
+                    continue
+                task = Task(
+                    replace(part, at_most=limit[None]),
+                    old,
+                    np.zeros(limit.size),
+                    rebalance=old.replicas.max() > _MANY,
+                    seconds=self._budget.seconds / 4,
+                    work=self._budget.work,
+                )
+                result = improve(task)
+                self._budget.spend(result.work / len(placed))
+                new = result.placement
+                if may_overflow or new.share.sum() > old.share.sum() - DUST * len(old.share):
+                    placed[content], counts[content] = new, new.replicas
+        return placed
