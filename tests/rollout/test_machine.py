@@ -104,7 +104,7 @@ class World:
 
     def assert_arrived(self):
         assert self.ready.tolist() == self.goal.tolist()
-        assert np.array_equal(self.share, self.router.split(self.goal, None))
+        assert np.array_equal(self.share, self.router.split(self.goal, self.share, True))
         assert self.step() is None
 
 
