@@ -63,6 +63,8 @@ class Rounds:
             gap=settings.gap,
             workers=settings.workers,
             scheduler=settings.scheduler,
+            # A saved problem holds no warm state, and must be enough to repeat the decision.
+            cold=settings.save_problems > 0,
         )
         self.current, self._deadline = round, time.monotonic() + limit
         work = asyncio.to_thread(self._solve, self._solver, round, options, settings.save_problems)
