@@ -48,6 +48,8 @@ def _report(outcome: Outcome) -> bool:
     samples = outcome.left_after / PACE.sample_period
     print(f"\nTraffic left the killed site {1000 * outcome.left_after:.0f} ms after its last will.")
     print(f"Errors that the sites' balancers hid by retrying: {len(outcome.balancer_errors)}.")
+    for kind, size in outcome.agent_mib.items():
+        print(f"Resident memory of one {kind} agent: {size:.0f} MiB.")
     failed = sum(phase.failed for name, phase in outcome.phases.items() if name != "site killed")
     return not failed and not outcome.balancer_errors and max(errors) <= 2 and samples <= 2
 

@@ -41,6 +41,8 @@ class Outcome:
     phases: dict[str, Phase] = field(default_factory=dict)
     balancer_errors: list[str] = field(default_factory=list)
     """Up to the loss of the site."""
+    agent_mib: dict[str, float] = field(default_factory=dict)
+    """The largest of each kind, at the peak."""
     left_after: float = 0.0
     """Seconds from the lost site's last will to the last request that failed."""
 
@@ -95,6 +97,8 @@ class Scenario:
         self._end("rise")
         await asyncio.sleep(self._pace.hold)
         high = self._end("peak")
+        for kind, names in (("access", DISTANCES), ("site", SITES)):
+            self._outcome.agent_mib[kind] = max(map(self._stack.resident_mib, names))
 
         self._say("The load falls again.")
         self._load.multiplier = 1

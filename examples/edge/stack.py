@@ -131,6 +131,10 @@ class Stack:
     def log(self, name: str) -> str:
         return (self.folder / f"{name}.log").read_text(errors="replace")
 
+    def resident_mib(self, name: str) -> float:
+        pages = int(Path(f"/proc/{self._processes[name].pid}/statm").read_text().split()[1])
+        return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
+
     def balancer_errors(self) -> list[str]:
         """nginx tries another replica when one fails, so a client would not see these."""
         logs = self.folder.glob("*/state/balancer/error.log")

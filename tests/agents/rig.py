@@ -143,11 +143,12 @@ class Haproxy:
         self.port = free_ports(2)
         self.admin_port, self.socket = self.port + 1, folder / "admin.sock"
         self.config, self.state_file = folder / "haproxy.cfg", folder / "server-state"
+        self.log = folder / "haproxy.log"
         self.config.write_text(
             f"global\n nbthread 1\n maxconn 100\n stats socket {self.socket} level {level}\n"
             f" stats socket 127.0.0.1:{self.admin_port} level {level}\n"
-            f" server-state-file {self.state_file}\n"
-            "defaults\n mode http\n load-server-state-from-file global\n"
+            f" server-state-file {self.state_file}\n log stdout format rfc3164 local0\n"
+            "defaults\n mode http\n log global\n option httplog\n load-server-state-from-file global\n"
             " timeout connect 5s\n timeout client 30s\n timeout server 30s\n"
             f"frontend in\n bind 127.0.0.1:{self.port}\n use_backend %[path,field(2,/)]\n"
             + "".join(
@@ -157,8 +158,9 @@ class Haproxy:
         )
 
     def start(self, *flags):
-        command = [program("haproxy"), "-q", "-db", "-f", self.config, *flags]
-        self.process = subprocess.Popen(command)
+        command = [program("haproxy"), "-db", "-f", self.config, *flags]
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(command, stdout=log)
         wait_until(lambda: f"Pid: {self.process.pid}\n" in self.ask("show info"), "HAProxy")
         return self
 

@@ -10,7 +10,7 @@ from controller.agents.logs.follow import Follower, LogCounter
 from controller.agents.logs.settings import Logs, Rule
 from controller.errors import OperationError
 from examples.edge.stack import free_ports
-from tests.agents.rig import Nginx, answers, get
+from tests.agents.rig import Haproxy, Nginx, answers, get
 from tests.support.servers import wait_until
 
 LINE = '{"path": "/v/1"}\n'
@@ -84,6 +84,15 @@ async def test_a_real_nginx_through_logrotate_s_steps(folder):
         answers(port, 7, "/v/3")
         wait_until(lambda: path.read_text().count("/v/3") == 7, "the last line")
         assert (await counter.count()).requests == {"video": 18}
+
+
+async def test_a_real_haproxy_log_needs_no_rules(folder):
+    with Haproxy(folder, {"video": ["http-request return status 200"]}) as proxy:
+        counter = LogCounter(Logs(files=[proxy.log]))
+        answers(proxy.port, 4, "/video/1")
+        answers(proxy.port, 1, "/no-such-backend")
+        wait_until(lambda: proxy.log.read_text().count("GET /") == 5, "the last line")
+        assert (await counter.count()).requests == {"video": 4}
 
 
 async def test_a_log_that_cannot_be_read_is_silence_and_not_zero(tmp_path):

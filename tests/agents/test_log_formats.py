@@ -38,7 +38,7 @@ LINES = {
     '{"ts": 1767614400.0, "request": {"host": "cdn.example", "uri": "/v/1?a=b"}}': "cdn.example",
     'Jan  5 12:00:00 lb1 nginx: {"msec": "1767614400.000", "request_uri": "/v/1?a=b"}': "",
     '{"timestamp": 1767614400000, "url": "http://cdn.example/v/1?a=b"}': "cdn.example",
-    '{"timestamp": 1767614400000000000, "uri": "/v/1?a=b", "host": null}': "",
+    '{"timestamp": 1767614400000000000, "uri": "/v/1?a=b", "host": null},': "",
 }
 
 

@@ -197,6 +197,16 @@ def test_a_taken_port_a_hung_replica_and_a_full_site(site):
         site.wait_for_ready(images=SLOTS - 1)
 
 
+def test_a_draining_replica_serves_on_but_is_not_ready_and_holds_its_slot(site):
+    site.order(images=1)
+    with site.running(balancer=None, drain="1h", max_replicas=2):
+        site.wait_for_ready(images=1)
+        site.order(video=2)
+        site.wait_for_ready(video=1)
+        assert site.listening() == list(site.ports[:2])
+        assert get(site.ports[0], "/images/1")[0] == 200
+
+
 def test_a_replica_that_cannot_start_is_explained_and_never_ready(site):
     (site.folder / "cache.conf").write_text("no such directive;")
     site.order(video=2)

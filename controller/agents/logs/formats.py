@@ -25,6 +25,8 @@ _HTTPLOG = re.compile(
 )
 _URL = re.compile(r"[a-zA-Z]+://([^/?]*)(.*)")
 _UNIX = re.compile(r"\d{9,19}(\.\d+)?", re.ASCII)
+# Numbers stay text, so that a time's count of digits tells its unit.
+_JSON = json.JSONDecoder(parse_int=str, parse_float=str, strict=False)
 _LAST_TIME = 32_503_680_000
 """The year 3000."""
 _USUAL_KEYS = {
@@ -73,8 +75,7 @@ class Parser:
 
     def _json(self, text: str) -> Request:
         try:
-            # Numbers stay text, which keeps all the digits of a time in nanoseconds.
-            entry = json.loads(text, parse_int=str, parse_float=str, strict=False)
+            entry = _JSON.decode(text.removesuffix(","))
         except (ValueError, RecursionError):
             raise Unreadable("not valid JSON") from None
         if not (target := _first(entry, self._path)):
@@ -82,9 +83,16 @@ class Parser:
         return _request(_first(entry, self._time), _first(entry, self._host), target)
 
 
-@lru_cache(maxsize=4096)
 def unix_time(stamp: str, zone: tzinfo) -> float:
     """`zone` is that of a time which names none."""
+    # HAProxy's milliseconds are taken off, so that the lines of one second share a cache entry.
+    if stamp[20:21] == "." and len(stamp) == 24 and stamp[21:].isdecimal():
+        return _unix_time(stamp[:20], zone) + int(stamp[21:]) / 1000
+    return _unix_time(stamp, zone)
+
+
+@lru_cache(maxsize=4096)
+def _unix_time(stamp: str, zone: tzinfo) -> float:
     try:
         if _UNIX.fullmatch(stamp):
             # Ten digits are seconds until the year 2286. More are milli-, micro- or nanoseconds.

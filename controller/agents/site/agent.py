@@ -82,7 +82,7 @@ class SiteAgent:
             log.info("adopted %s, %s", replica, replica.phase)
         except OperationError:
             log.warning("%s ended while the agent was away", replica)
-            replica.phase = "draining"
+            replica.phase, replica.in_use = "draining", False
 
     def _reconcile(self) -> list[Replica]:
         """Retire the replicas that are not wanted, and return those to start."""
@@ -115,10 +115,9 @@ class SiteAgent:
             elif count:
                 text = f"{content[:128]!r} is ordered, but is not among this agent's contents"
                 self._warnings.warning("content", now, text)
-        if (total := sum(desired.values())) > self._settings.max_replicas:
-            text = (
-                f"{total} replicas are ordered, but max_replicas is {self._settings.max_replicas}"
-            )
+        total, slots = sum(desired.values()), self._settings.max_replicas
+        if total > slots:
+            text = f"{total} replicas are ordered, but max_replicas is {slots}"
             self._warnings.warning("full", now, text)
         return desired
 
@@ -161,16 +160,15 @@ class SiteAgent:
                 await self._driver.start(replica)
             if replica.phase != "draining":
                 await self._serve(replica)
-            in_use = self._roster.holds(replica)
         except OperationError as error:
             log.warning("%s failed: %s%s", replica, error, self._last_words(replica))
             self._failures.note(replica, began, time.monotonic())
-            in_use = False
+            replica.in_use = False
         replica.phase = "draining"
         self._changed()
 
         await self._roster.released(replica)
-        if in_use:
+        if replica.in_use:
             await asyncio.sleep(self._settings.drain)
         await self._stop(replica)
         self._replicas.remove(replica)
@@ -183,7 +181,7 @@ class SiteAgent:
             if replica.phase == "warming":
                 await self._checks.warm_up(replica)
                 log.info("%s is healthy", replica)
-                replica.phase = "serving"
+                replica.phase, replica.in_use = "serving", True
                 self._changed()
             await self._checks.watch(replica)
 
@@ -206,7 +204,9 @@ class SiteAgent:
                 await asyncio.sleep(pause)
                 pause = min(2 * pause, LAST_RETRY)
         # The next replica in this slot may be of another content. A large cache takes a while.
-        await asyncio.to_thread(shutil.rmtree, self._replica_folder(replica.slot), True)
+        await asyncio.to_thread(
+            shutil.rmtree, self._replica_folder(replica.slot), ignore_errors=True
+        )
         log.info("stopped %s", replica)
 
     def _last_words(self, replica: Replica) -> str:

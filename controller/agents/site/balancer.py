@@ -77,13 +77,10 @@ class Roster:
     def ready(self) -> list[Replica]:
         return [] if self._absent else [r for r in self._listed if r.phase == "serving"]
 
-    def holds(self, replica: Replica) -> bool:
-        """Whether new requests may be going to it."""
-        return replica in self._listed or replica in self._offered
-
     async def released(self, replica: Replica) -> None:
+        """Returns once no new request can go to it."""
         async with self._updated:
-            await self._updated.wait_for(lambda: not self.holds(replica))
+            await self._updated.wait_for(lambda: replica not in self._listed | self._offered)
 
     async def keep(self, period: float, on_update: Callable[[], None]) -> None:
         while True:

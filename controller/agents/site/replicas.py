@@ -16,6 +16,8 @@ class Replica:
     values: dict[str, str]
     """Its placeholders as they were when it started, which a later config does not change."""
     phase: Literal["warming", "serving", "draining"] = "warming"
+    in_use: bool = False
+    """It has been offered requests and is not known to have failed, so it needs draining."""
 
     def __post_init__(self) -> None:
         if not {"address", "dir"} <= self.values.keys():
