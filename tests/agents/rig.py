@@ -148,7 +148,8 @@ class Haproxy:
             f"global\n nbthread 1\n maxconn 100\n stats socket {self.socket} level {level}\n"
             f" stats socket 127.0.0.1:{self.admin_port} level {level}\n"
             f" server-state-file {self.state_file}\n log stdout format rfc3164 local0\n"
-            "defaults\n mode http\n log global\n option httplog\n load-server-state-from-file global\n"
+            "defaults\n mode http\n log global\n option httplog\n"
+            " load-server-state-from-file global\n"
             " timeout connect 5s\n timeout client 30s\n timeout server 30s\n"
             f"frontend in\n bind 127.0.0.1:{self.port}\n use_backend %[path,field(2,/)]\n"
             + "".join(
