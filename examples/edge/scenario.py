@@ -1,6 +1,7 @@
 """Load that triples and falls, then the loss of a site, then that of the controller and broker."""
 
 import asyncio
+import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -9,9 +10,12 @@ from dataclasses import dataclass, field
 from controller.errors import OperationError
 from controller.names import ORIGIN
 from examples.edge.load import RATES, Load, Request
-from examples.edge.stack import DISTANCES, SITES, Stack
+from examples.edge.stack import CAPACITY, DISTANCES, SITES, Stack
 from examples.edge.watch import Watch
 
+_PEAK = 3
+_PEAK_REPLICAS = sum(math.ceil(_PEAK * len(DISTANCES) * RATES[c] / CAPACITY[c]) for c in RATES)
+"""The fewest that can carry the peak."""
 _PATIENCE = 90.0
 """Seconds that any one wait may take, which also bounds the load."""
 
@@ -78,7 +82,7 @@ class Scenario:
             await self._lose_site()
             await self._lose_control()
             self._load.multiplier = 0
-            await self._until(lambda: all(r.done for r in self._load.requests), "the last answers")
+            await self._answered(self._load.requests)
             return self._outcome
         finally:
             for job in jobs:
@@ -88,24 +92,28 @@ class Scenario:
     async def _rise_and_fall(self) -> None:
         self._say("Traffic starts at the origin, and moves to the sites as replicas come up.")
         await self._until(self._off_origin, "the first replicas")
-        await asyncio.sleep(self._pace.hold / 2)
-        low = self._end("start")
+        await self._settle_low()
+        self._end("start")
 
         self._say("The load triples.")
-        self._load.multiplier = 3
-        await self._until(lambda: self._replicas > low + 2, "more replicas")
+        self._load.multiplier = _PEAK
+        await self._until(lambda: self._replicas >= _PEAK_REPLICAS, "more replicas")
         self._end("rise")
         await asyncio.sleep(self._pace.hold)
-        high = self._end("peak")
+        self._end("peak")
         for kind, names in (("access", DISTANCES), ("site", SITES)):
             self._outcome.agent_mib[kind] = max(map(self._stack.resident_mib, names))
 
         self._say("The load falls again.")
         self._load.multiplier = 1
-        await self._until(lambda: self._replicas < high - 2, "fewer replicas")
-        await asyncio.sleep(self._pace.hold / 2)
-        self._end("fall")
+        await self._until(self._shrunk, "fewer replicas")
+        await self._settle_low()
+        await self._answered(self._end("fall"))
         self._outcome.balancer_errors = self._stack.balancer_errors()
+
+    async def _settle_low(self) -> None:
+        await asyncio.sleep(self._pace.hold / 2)
+        await self._until(self._shrunk, "fewer replicas")
 
     async def _lose_site(self) -> None:
         recent = Counter(request.site for request in self._load.requests[-50:])
@@ -116,9 +124,8 @@ class Scenario:
         await self._until(lambda: self._avoids(site), f"traffic to leave {site}")
         await asyncio.sleep(self._pace.hold / 2)
         await self._until(self._off_origin, "replicas elsewhere")
-        self._end("site killed")
-        will, requests = self._watch.last_wills[site], self._outcome.phases["site killed"].requests
-        await self._until(lambda: all(request.done for request in requests), "the answers")
+        will, requests = self._watch.last_wills[site], self._end("site killed")
+        await self._answered(requests)
         self._outcome.left_after = max([r.sent - will for r in requests if not r.site] + [0])
 
     async def _lose_control(self) -> None:
@@ -132,6 +139,9 @@ class Scenario:
     def _replicas(self) -> int:
         return sum(self._watch.ready.values())
 
+    def _shrunk(self) -> bool:
+        return self._replicas < _PEAK_REPLICAS - 1
+
     def _avoids(self, site: str) -> bool:
         splits = [self._watch.in_force(node, content) for node in DISTANCES for content in RATES]
         return all(split and site not in split for split in splits)
@@ -139,11 +149,14 @@ class Scenario:
     def _off_origin(self) -> bool:
         return self._avoids(ORIGIN)
 
-    def _end(self, name: str) -> int:
+    def _end(self, name: str) -> list[Request]:
         began, self._phase_began = self._phase_began, time.monotonic()
         requests = self._load.between(began, self._phase_began)
         self._outcome.phases[name] = Phase(name, requests, self._replicas)
-        return self._replicas
+        return requests
+
+    async def _answered(self, requests: list[Request]) -> None:
+        await self._until(lambda: all(request.done for request in requests), "the answers")
 
     async def _until(self, condition: Callable[[], bool], what: str) -> None:
         deadline = time.monotonic() + _PATIENCE

@@ -21,7 +21,7 @@ async def test_no_request_is_lost_to_a_change():
 
     assert {name: phase.failed for name, phase in phases.items()} == dict.fromkeys(phases, 0)
     assert outcome.balancer_errors == []
-    assert phases["start"].replicas < phases["peak"].replicas > phases["fall"].replicas
+    assert phases["start"].replicas < phases["rise"].replicas > phases["fall"].replicas
     assert any(request.split and len(request.split) > 1 for request in phases["peak"].requests)
     assert share_error(phases["peak"].requests) <= 2
     assert share_error([request for phase in phases.values() for request in phase.requests]) <= 2
