@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--work-limit",
         type=_count,
         metavar="N",
-        help="stop after N linear programs for each content, so that the plan repeats exactly",
+        help="stop after about N linear programs for each content, so that the plan repeats exactly",
     )
     parser.add_argument(
         "--gap",

@@ -10,6 +10,7 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.errors import InputError, did_you_mean
+from controller.files.text import read_text
 from controller.names import ORIGIN, Names
 from controller.placement.problem import Plan, Problem
 
@@ -27,7 +28,7 @@ _NO_OVERFLOW = 1e-6
 
 
 def read_problem(path: Path | str) -> Problem:
-    text = Path(path).read_text()
+    text = read_text(path)
     try:
         return problem_from_json(json.loads(text, object_pairs_hook=_without_repeats))
     except json.JSONDecodeError as error:

@@ -1,28 +1,28 @@
 """Solving in a child process, so that a deadline holds whatever the solver does."""
 
 import logging
-import math
 import os
 import signal
 import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Self
 
 from controller.errors import OperationError
 from controller.placement.problem import Problem
 from controller.placement.solve import Options, Outcome, Solution
-from controller.solving.wire import Failed, Finished, Found, SolveFunction
+from controller.solving.wire import Failed, Finished, Found, Logged, SolveFunction
 
 log = logging.getLogger(__name__)
 
 _START_LIMIT = 60.0
 _GRACE_SHARE = 0.06
 _LEAST_GRACE = 0.25
+_HURRY_GRACE = 1.5
 _BOOT = "import sys; sys.path[:] = sys.argv[2:]; import {0}; {0}.serve(int(sys.argv[1]))".format(
     "controller.solving.child"
 )
@@ -78,6 +78,12 @@ class SolverProcess:
         assert best is not None
         return Solution(best.plan(problem), options.method, outcome)
 
+    def hurry(self) -> None:
+        """From any thread: have the solve under way, if any, return its best plan now."""
+        with self._lifecycle:
+            if self._child:
+                self._child.hurry()
+
     def close(self) -> None:
         """End the child and its workers. A solve under way raises `SolverFailed`."""
         with self._lifecycle:
@@ -113,6 +119,7 @@ class _Child:
         with ours, theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-c", _BOOT, str(theirs.fileno()), *sys.path],
+                bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
@@ -122,30 +129,40 @@ class _Child:
             self._pipe = Connection(ours.detach())
         self._pipe.send(function)
         self._ready = False
+        self._asked = 0
+        self._alarm: _Alarm | None = None
 
     def has_left(self) -> bool:
         """Between solves the child is silent, so anything to read is the end of the stream."""
         return self._ready and self._pipe.poll()
 
     def ask(self, problem: Problem, options: Options) -> tuple[Found | None, Finished | Failed]:
-        best = None
+        best: Found | None = None
+        ending: Finished | Failed = Failed("crash", "its process ended unexpectedly")
         # Killing the child wakes this thread wherever it waits, even halfway through a message.
-        alarm = _Alarm(self.kill)
-        try:
+        with _Alarm(self.kill) as alarm, suppress(EOFError, OSError):
             if not self._ready:
-                with alarm.after(_START_LIMIT):
+                with _Alarm(alarm.ring) as starting:
+                    starting.set(_START_LIMIT)
                     self._ready = bool(self._pipe.recv())
-            limit = options.time_limit
-            with alarm.after(limit and limit + max(_GRACE_SHARE * limit, _LEAST_GRACE)):
-                self._pipe.send((problem, options))
-                while isinstance(message := self._pipe.recv(), Found):
+            self._asked, self._alarm = self._asked + 1, alarm
+            if limit := options.time_limit:
+                alarm.set(limit + max(_GRACE_SHARE * limit, _LEAST_GRACE))
+            self._pipe.send((self._asked, problem, options))
+            while isinstance(message := self._pipe.recv(), Found | Logged):
+                if isinstance(message, Found):
                     best = message
-            if not alarm.rang:
-                return best, message
-        except (EOFError, OSError):
-            if not alarm.rang:
-                return best, Failed("crash", "its process ended unexpectedly")
-        return best, Failed("timeout", "it ran past its time limit and was stopped")
+                else:
+                    log.log(message.level, "%s", message.text)
+            ending = message
+        if alarm.rang:
+            ending = Failed("timeout", "it ran past its time limit and was stopped")
+        return best, ending
+
+    def hurry(self) -> None:
+        if self._alarm and self._alarm.set(_HURRY_GRACE) and self._process.stdin:
+            with suppress(OSError):
+                self._process.stdin.write(self._asked.to_bytes(8))
 
     def kill(self) -> None:
         # The child is reaped only in `release`, so its id cannot have passed to another process.
@@ -158,21 +175,36 @@ class _Child:
 
 
 class _Alarm:
+    """Rings at the earliest of the times that it is set for, but not once its block has ended."""
+
     def __init__(self, action: Callable[[], None]) -> None:
         self._action = action
+        self._lock = threading.Lock()
+        self._timers: list[threading.Timer] = []
+        self._armed = True
         self.rang = False
 
-    @contextmanager
-    def after(self, seconds: float | None) -> Iterator[None]:
-        timer = threading.Timer(min(seconds or math.inf, threading.TIMEOUT_MAX), self._ring)
-        timer.daemon = True
-        timer.start()
-        try:
-            yield
-        finally:
-            timer.cancel()
-            timer.join()
+    def __enter__(self) -> Self:
+        return self
 
-    def _ring(self) -> None:
-        self.rang = True
-        self._action()
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._armed = False
+            for timer in self._timers:
+                timer.cancel()
+
+    def set(self, seconds: float) -> bool:
+        """False if it is too late."""
+        with self._lock:
+            if self._armed:
+                timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), self.ring)
+                timer.daemon = True
+                timer.start()
+                self._timers.append(timer)
+            return self._armed
+
+    def ring(self) -> None:
+        with self._lock:
+            if self._armed:
+                self.rang = True
+                self._action()

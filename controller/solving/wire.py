@@ -35,6 +35,12 @@ class Found:
 
 
 @dataclass(frozen=True)
+class Logged:
+    level: int
+    text: str
+
+
+@dataclass(frozen=True)
 class Finished:
     outcome: Outcome
 
