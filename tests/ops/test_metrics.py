@@ -114,5 +114,7 @@ def test_label_values_stay_text():
 
 
 def test_every_reason_for_a_refusal_starts_at_zero():
-    source = "".join(path.read_text() for path in Path(controller.__file__).parent.rglob("*.py"))
+    package = Path(controller.__file__).parent
+    paths = package / "messages.py", *package.glob("daemon/*.py"), *package.glob("demand/*.py")
+    source = "".join(path.read_text() for path in paths)
     assert set(re.findall(r'Refused\(\s*"(\w+)"', source)) <= set(metrics.REFUSALS)

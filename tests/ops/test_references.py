@@ -57,7 +57,8 @@ def test_the_metrics_page_lists_each_label_value():
 
 def test_no_file_names_a_metric_that_does_not_exist():
     exported = {name for name, *_ in series(everything())}
-    for path in ROOT / "docs/runbook.md", *DEPLOY.glob("prometheus/*"), *DEPLOY.rglob("*.json"):
+    pages = ROOT / "docs/runbook.md", ROOT / "docs/failures.md"
+    for path in *pages, *DEPLOY.glob("prometheus/*"), *DEPLOY.rglob("*.json"):
         named = set(re.findall(r"(?<![\w:])cdn_(?!process_)\w+", path.read_text()))
         assert named <= exported, path
 
