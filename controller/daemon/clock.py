@@ -22,3 +22,17 @@ class Clock:
     def until(self, moment: float) -> float:
         """Real seconds until `now` reaches `moment`."""
         return max(0.0, moment - self.now()) / self.speed
+
+
+class SteppedClock(Clock):
+    """Stands still until it is moved, so that no machine is too slow to keep up with it."""
+
+    def __init__(self, start: float) -> None:
+        super().__init__(start=start)
+        self._now = start
+
+    def now(self) -> float:
+        return self._now
+
+    def advance(self, seconds: float) -> None:
+        self._now += seconds

@@ -1,0 +1,71 @@
+"""`cdn-controller demo`: a broker, the daemon and a simulated fleet, all on this machine."""
+
+import argparse
+import asyncio
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from controller.cli._types import positive_number, seconds
+from controller.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.config.schema import Http
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "With no files it plays a built-in day with a flash crowd in about two minutes. "
+        "The broker, ports and state_dir named in a config are never used."
+    )
+    parser.add_argument("--config", type=Path, metavar="FILE", help="the network to simulate")
+    parser.add_argument("--trace", type=Path, metavar="FILE", help="the demand to replay on it")
+    parser.add_argument(
+        "--speed",
+        type=positive_number,
+        metavar="N",
+        help="simulated seconds in a real one (default: the whole trace in about two minutes)",
+    )
+    parser.add_argument(
+        "--duration", type=seconds, metavar="30s", help="stop after this much real time"
+    )
+    parser.add_argument(
+        "--listen",
+        type=_http,
+        default="127.0.0.1:0",
+        metavar="HOST:PORT",
+        help="address of the status page and /metrics (default: a free port on loopback)",
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    if bool(args.trace) != bool(args.config):
+        raise InputError("give --config and --trace together, or neither for the built-in day")
+
+    from controller import logs
+    from controller.config import Network
+    from controller.config.load import load_config
+    from controller.demo.day import built_in_day
+    from controller.demo.pace import default_speed
+    from controller.demo.show import show
+    from controller.simulation.trace import read_trace
+
+    logs.configure("warning")
+    if args.config:
+        config = load_config(args.config)
+        trace = read_trace(args.trace, Network.from_config(config).names, config.sample_period)
+    else:
+        config, trace = built_in_day()
+    speed = args.speed or default_speed(trace, args.duration)
+    asyncio.run(show(config, trace, speed, args.duration, args.listen))
+    return 0
+
+
+def _http(listen: str) -> "Http":
+    from controller.config.schema import Http
+
+    try:
+        return Http(listen=listen)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{listen!r} is not HOST:PORT, as in 127.0.0.1:9464 or [::1]:9464"
+        ) from None

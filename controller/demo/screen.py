@@ -1,0 +1,201 @@
+"""The live view: one screenful, fitted to the terminal."""
+
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
+
+import numpy as np
+from rich.console import Console, ConsoleOptions
+from rich.text import Text
+
+from controller.arrays import Floats, Ints
+from controller.demo import chart, words
+from controller.demo.replay import Replay
+from controller.loop import Reason
+from controller.names import ORIGIN
+
+_SITE_COLOURS = (
+    "spring_green3",
+    "orange1",
+    "medium_purple1",
+    "dark_turquoise",
+    "hot_pink",
+    "yellow3",
+    "cornflower_blue",
+    "light_salmon3",
+)
+_AXIS = 7
+_LONGEST_NAME = 14
+_FIXED_LINES = 10
+"""Headings, blank lines, the time axis and the footer."""
+
+
+class Screen:
+    """A rich renderable. `warnings` are shown among the daemon's reasons, by their Unix times."""
+
+    def __init__(self, replay: Replay, warnings: Sequence[tuple[float, Reason]]) -> None:
+        self._replay, self._history, self._warnings = replay, replay.history, warnings
+        self._names = names = replay.network.names
+        self._colours = {
+            site: _SITE_COLOURS[j % len(_SITE_COLOURS)] for j, site in enumerate(names.sites)
+        } | {ORIGIN: chart.UNSERVED}
+        # Rows keep their places, so the busiest are picked once, over the whole trace.
+        self._busiest_nodes = np.argsort(-np.nansum(replay.trace.rates, axis=(0, 2)), kind="stable")
+        self._most_held = 1
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Text]:
+        width, height = max(options.max_width - 2, 20), options.size.height
+        spare = height - _FIXED_LINES
+        rows = max(2, min(max(self._names.shape[:2]), spare * 3 // 7))
+        chart_rows = max(2, min(16, round((spare - rows) * 0.6)))
+        colour = console.color_system is not None and not console.no_color
+
+        lines = [self._title(width), Text(), *self._chart(width, chart_rows, colour), Text()]
+        left = min(width * 2 // 5 + 2, 52)
+        tables = self._sites(left - 3, rows), self._nodes(width - left, rows)
+        for site, node in zip_longest(*tables, fillvalue=Text()):
+            lines.append(_fitted(site, left) + node)
+        lines += [Text(), *self._reasons(max(0, height - len(lines) - 4))]
+        lines += [Text()] * (height - len(lines) - 1)
+        for line in [*lines[: height - 1], self._footer(width)]:
+            yield Text(" ", no_wrap=True) + _fitted(line, width)
+
+    def _title(self, width: int) -> Text:
+        pace, wanted = self._replay.pace, f"{words.amount(self._replay.pace.wanted)}×"
+        speed = Text(f"  {wanted}", "dim")
+        if slowed := pace.recent:
+            speed = Text(f"  {words.amount(slowed)}× (too busy for {wanted})", "yellow")
+        about = Text.assemble(
+            ("cdn-controller", "bold"), ("  the real daemon, steering a simulated fleet", "dim")
+        )
+        return _apart(about, Text(self._moment(self._replay.clock.now()), "bold") + speed, width)
+
+    def _chart(self, width: int, rows: int, colour: bool) -> Iterator[Text]:
+        history, width = self._history, width - _AXIS - 1
+        series = history.demand, history.capacity, history.unserved
+        demand, capacity, unserved = (
+            chart.columns(values[: history.played], history.samples, width) for values in series
+        )
+        legend = Text("Requests/s", "bold")
+        for name, style, values in zip(
+            ("demand", "ready capacity", "unserved"),
+            (chart.DEMAND, chart.CAPACITY, chart.UNSERVED),
+            series,
+            strict=True,
+        ):
+            now = round(values[max(history.played - 1, 0)], 3)
+            legend += Text.assemble(
+                ("   ■ ", style), f"{name} ", (f"{words.amount(now):6}", "bold")
+            )
+        yield legend
+
+        top = max(demand.max(initial=0), capacity.max(initial=0)) or 1.0
+        labels = {0: words.brief(top), rows - 1: "0"}
+        for row, line in enumerate(
+            chart.draw(demand, capacity, unserved, top, rows, colour=colour)
+        ):
+            edge = "┤" if row in labels else "│"
+            yield Text.assemble((f"{labels.get(row, ''):>{_AXIS - 1}} {edge}", "dim"), line)
+        yield Text(" " * _AXIS + self._time_axis(width), "dim")
+
+    def _time_axis(self, width: int) -> str:
+        trace = self._replay.trace
+        ticks = next((n for n in (12, 6, 4, 3, 2) if width // n >= 16), 1)
+        axis = ""
+        for tick in range(ticks):
+            label = self._moment(trace.start + len(trace.rates) * trace.period * tick / ticks)
+            axis = axis.ljust(width * tick // ticks, "─") + f"{'┴' if tick else '└'} {label} "
+        return axis.ljust(width + 1, "─")
+
+    def _sites(self, width: int, rows: int) -> Iterator[Text]:
+        history, sites = self._history, self._names.sites
+        ready, held = history.ready.sum(axis=1), history.held.sum(axis=1)
+        capacity = history.ready @ self._replay.network.capacity
+        self._most_held = max(self._most_held, held.max())
+        name_width = _name_width(sites, "Site")
+        count_width = max(6, 2 * len(str(self._most_held)) + 1)
+        bar_width = max(1, width - name_width - count_width - 7)
+        scale = min(1.0, bar_width / self._most_held)
+
+        heading = Text.assemble((f"{'Site':{name_width}} ", "bold"), ("■ ready □ warming", "dim"))
+        yield _apart(heading, Text("busy", "dim"), width)
+        for j in _shown(np.argsort(-held, kind="stable"), rows):
+            site, warming = sites[j], held[j] - ready[j]
+            bar = ("■" * int(np.ceil(ready[j] * scale))).ljust(int(np.ceil(held[j] * scale)), "□")
+            count = Text.assemble(str(ready[j]), (f"+{warming}" if warming else "", "dim"))
+            line = _fitted(Text(site), name_width) + Text(f" {bar:{bar_width}} ")
+            line.stylize(self._colours[site])
+            busy = history.load[j].sum() / capacity[j] if capacity[j] else 0
+            load = Text(f"{busy:.0%}" if capacity[j] else "", chart.UNSERVED if busy > 1 else "")
+            yield _apart(line + count, load, width)
+        yield from _more(len(sites), rows)
+
+    def _nodes(self, width: int, rows: int) -> Iterator[Text]:
+        history, nodes = self._history, self._names.nodes
+        name_width = _name_width(nodes, "Access node")
+        bar_width = max(4, min(40, width - name_width - 26))
+        yield Text.assemble((f"{'Access node':{name_width}}", "bold"), ("  req/s  split", "dim"))
+        for i in _shown(self._busiest_nodes, rows):
+            demand = history.rates[i].sum()
+            line = _fitted(Text(nodes[i]), name_width) + Text(f" {words.brief(demand):>6}  ")
+            yield line + self._split(history.flow[i] / demand, bar_width) if demand else line
+        yield from _more(len(nodes), rows)
+
+    def _split(self, share: Floats, width: int) -> Text:
+        parts = words.shares(self._names.sites, share)
+        bar, labels, reached = Text(), Text(), 0.0
+        for site, part in parts:
+            reached += part
+            bar.append("━" * (round(reached * width) - len(bar)), self._colours[site])
+            labels += Text.assemble((f" {site}", self._colours[site]), f" {part:.0%}")
+        return _fitted(bar, width) + labels
+
+    def _reasons(self, rows: int) -> Iterator[Text]:
+        yield Text("What the daemon did, and why", "bold")
+        told = [*self._replay.daemon.telemetry.decisions, *self._warnings]
+        # Splits change far more often than replicas, and would crowd them out.
+        splits = [entry for entry in told if entry[1].kind == "split"][::-1][: rows // 3]
+        others = [entry for entry in told if entry[1].kind != "split"]
+        others.sort(key=lambda entry: entry[0])
+        shown = others[::-1][: rows - len(splits)] + splits
+        for time, reason in sorted(shown, key=lambda entry: -entry[0]):
+            what, colon, why = reason.text.partition(": ")
+            text = Text.assemble(
+                what, (colon + why, "dim"), style="yellow" if reason.warning else ""
+            )
+            if reason.site:
+                text.highlight_words([f" {reason.site} "], self._colours[reason.site])
+            yield Text.assemble((f"{self._moment(time)}  ", "dim"), text)
+
+    def _footer(self, width: int) -> Text:
+        url = self._replay.daemon.url
+        page = Text.assemble(("Status page  ", "dim"), (url, "underline"))
+        if self._replay.starting:
+            page = Text("Starting the broker, the daemon and the solver…", "yellow")
+        return _apart(page, Text("Ctrl-C ends with a summary", "dim"), width)
+
+    def _moment(self, time: float) -> str:
+        return words.moment(time, self._replay.trace)
+
+
+def _fitted(text: Text, width: int) -> Text:
+    fitted = Text.assemble(text)
+    fitted.truncate(max(width, 1), overflow="ellipsis", pad=True)
+    return fitted
+
+
+def _apart(left: Text, right: Text, width: int) -> Text:
+    return _fitted(left, width - right.cell_len - 1) + Text(" ") + right
+
+
+def _name_width(names: Sequence[str], heading: str) -> int:
+    return min(_LONGEST_NAME, max(len(name) for name in (heading, *names)))
+
+
+def _shown(ranked: Ints, rows: int) -> list[int]:
+    """The first of `ranked`, in the config's order, with a row to spare if some are left out."""
+    return sorted(ranked[: rows if len(ranked) <= rows else rows - 1].tolist())
+
+
+def _more(count: int, rows: int) -> Iterator[Text]:
+    if count > rows:
+        yield Text(f"and {count - rows + 1} more", "dim")

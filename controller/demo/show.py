@@ -1,0 +1,91 @@
+"""Runs a replay in front of the user: live on a terminal, in plain lines anywhere else."""
+
+import asyncio
+import logging
+import signal
+import sys
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from rich.console import Console
+from rich.live import Live
+
+from controller.config import Config
+from controller.config.schema import Http
+from controller.demo import words
+from controller.demo.lines import Lines
+from controller.demo.replay import Replay, sandboxed
+from controller.demo.screen import Screen
+from controller.demo.summary import summary
+from controller.loop import Reason
+from controller.simulation.trace import Trace
+
+_FRAME_SECONDS, _LINE_SECONDS = 0.15, 2.0
+
+
+async def show(
+    config: Config, trace: Trace, speed: float, duration: float | None, http: Http
+) -> None:
+    console = Console(highlight=False, markup=False, emoji=False)
+    live = sys.stdout.isatty() and not console.is_dumb_terminal and not console.options.ascii_only
+    with TemporaryDirectory(prefix="cdn-demo-") as folder:
+        replay = Replay(sandboxed(config, Path(folder), http), trace, speed)
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(number, replay.stop)
+        await replay.run(duration, _on_screen(replay, console) if live else _in_lines(replay))
+    console.print(summary(replay), soft_wrap=True)
+
+
+async def _on_screen(replay: Replay, console: Console) -> None:
+    with (
+        _held_warnings(replay) as warnings,
+        Live(Screen(replay, warnings), console=console, screen=True, auto_refresh=False) as live,
+    ):
+        while True:
+            live.refresh()
+            await asyncio.sleep(_FRAME_SECONDS)
+
+
+async def _in_lines(replay: Replay) -> None:
+    await replay.daemon.started.wait()
+    trace, mqtt = replay.trace, replay.config.mqtt
+    _say(
+        f"The real daemon steers a simulated fleet through {words.span(words.length(trace))} "
+        f"of demand, at {words.amount(replay.pace.wanted)} times real speed."
+    )
+    _say(f"Status page: {replay.daemon.url}")
+    _say(f"MQTT broker: {mqtt.host}:{mqtt.port}, topics {mqtt.prefix}/#")
+    lines = Lines(replay)
+    while True:
+        await asyncio.sleep(_LINE_SECONDS)
+        for line in lines.news():
+            _say(line)
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _held_warnings(replay: Replay) -> Iterator[deque[tuple[float, Reason]]]:
+    """Log lines would tear the screen, so they are shown on it, and written once it is gone."""
+    warnings: deque[tuple[float, Reason]] = deque(maxlen=20)
+
+    def hold(record: logging.LogRecord) -> bool:
+        # A record with fields is one of the daemon's reasons, and so is on the screen already.
+        if not hasattr(record, "fields"):
+            text = record.getMessage().partition("\n")[0]
+            warnings.append((replay.clock.now(), Reason("solver", text, warning=True)))
+        return False
+
+    handler = logging.getLogger().handlers[0]
+    handler.addFilter(hold)
+    try:
+        yield warnings
+    finally:
+        handler.removeFilter(hold)
+        for text in dict.fromkeys(warning.text for _, warning in warnings):
+            logging.getLogger(__name__).warning("%s", text)
