@@ -46,6 +46,7 @@ def main(args: argparse.Namespace) -> int:
     from controller.config.load import load_config
     from controller.demo.day import built_in_day
     from controller.demo.pace import default_speed
+    from controller.demo.script import Script
     from controller.demo.show import show
     from controller.simulation.trace import read_trace
 
@@ -53,10 +54,11 @@ def main(args: argparse.Namespace) -> int:
     if args.config:
         config = load_config(args.config)
         trace = read_trace(args.trace, Network.from_config(config).names, config.sample_period)
+        script = Script(config, trace, f"Replaying {str(args.trace)!r}. Times are in UTC.")
     else:
-        config, trace = built_in_day()
-    speed = args.speed or default_speed(trace, args.duration)
-    asyncio.run(show(config, trace, speed, args.duration, args.listen))
+        script = built_in_day()
+    speed = args.speed or default_speed(script.trace, args.duration)
+    asyncio.run(show(script, speed, args.duration, args.listen))
     return 0
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from controller.daemon import wire
 from controller.demo.fleet import SimulatedFleet
 from controller.messages import (
     AccessStatus,
+    Address,
     Counters,
+    Refused,
     ReplicasCommand,
     SiteStatus,
     SplitCommand,
@@ -64,15 +67,19 @@ class Agents:
 
     def _receive(self, message: Incoming) -> None:
         self.received += 1
-        kind, name, _ = self._topics.parse(message.topic)
-        names = self._names
-        if kind == "replicas":
-            order = ReplicasCommand.decode(message.payload)
+        # The broker is open to anyone who wants to try the protocol by hand.
+        with suppress(Refused):
+            self._obey(self._topics.parse(message.topic), message.payload)
+
+    def _obey(self, address: Address, payload: bytes) -> None:
+        names, name = self._names, address.name
+        if address.kind == "replicas" and name in names.site_index:
+            order = ReplicasCommand.decode(payload)
             self._site_epochs[name] = order.epoch
             self._fleet.order(names.site_index[name], wire.counts_of(order.replicas, names))
             self.announce(name)
-        else:
-            split = SplitCommand.decode(message.payload)
+        elif address.kind == "split" and name in names.node_index:
+            split = SplitCommand.decode(payload)
             self._node_epochs[name] = split.epoch
             self.share[names.node_index[name]] = wire.shares_of(split.split, names)
             self._confirm(name)

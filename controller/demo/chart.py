@@ -1,13 +1,54 @@
 """Demand against capacity, drawn in block characters."""
 
+from collections.abc import Iterator
+
 import numpy as np
+from rich.console import Console
 from rich.text import Text
 
 from controller.arrays import Floats
+from controller.demo import words
+from controller.demo.replay import Replay
+from controller.simulation.trace import Trace
 
 DEMAND, CAPACITY, UNSERVED = "deep_sky_blue3", "grey42", "red1"
 
 _EIGHTHS = " ▁▂▃▄▅▆▇█"
+_AXIS = 7
+_TICK_WIDTH = 16
+
+
+def lines(replay: Replay, console: Console, width: int, height: int) -> Iterator[Text]:
+    """A legend, `height` lines of chart and a time axis, with room for the whole trace."""
+    history, width = replay.history, max(1, width - _AXIS - 1)
+    series = history.demand, history.capacity, history.unserved
+    legend = Text.assemble(("Requests/s", "bold"))
+    for name, style, values in zip(
+        ("demand", "ready capacity", "unserved"), (DEMAND, CAPACITY, UNSERVED), series, strict=True
+    ):
+        latest = words.brief(values[history.played - 1])
+        legend += Text.assemble(("   ■ ", style), f"{name} ", (f"{latest:6}", "bold"))
+    yield legend
+
+    demand, capacity, unserved = (
+        columns(values[: history.played], history.samples, width) for values in series
+    )
+    top = max(demand.max(initial=0), capacity.max(initial=0))
+    labels = {0: words.brief(top) if top else "", height - 1: "0"}
+    colour = console.color_system is not None and not console.no_color
+    for row, line in enumerate(draw(demand, capacity, unserved, top or 1, height, colour=colour)):
+        label = labels.get(row, "")
+        yield Text.assemble((f"{label:>{_AXIS - 1}} {'┤' if label else '│'}", "dim"), line)
+    yield Text(" " * _AXIS + _time_axis(replay.trace, width), "dim")
+
+
+def _time_axis(trace: Trace, width: int) -> str:
+    ticks = next((n for n in (12, 6, 4, 3, 2) if width // n >= _TICK_WIDTH), 1)
+    axis = ""
+    for tick in range(ticks):
+        label = words.moment(trace.start + words.length(trace) * tick / ticks, trace)
+        axis = axis.ljust(width * tick // ticks, "─") + f"{'┴' if tick else '└'} {label} "
+    return axis.ljust(width + 1, "─")
 
 
 def columns(values: Floats, samples: int, width: int) -> Floats:
@@ -25,7 +66,7 @@ def draw(
         np.rint(v / top * height * 8).astype(int) for v in (demand, capacity, unserved)
     )
     blue = np.maximum(blue, demand > 0)
-    lines = []
+    drawn = []
     for floor in range(8 * (height - 1), -1, -8):
         line = Text()
         for wanted, held, lost in zip(blue - floor, grey - floor, red, strict=True):
@@ -38,5 +79,5 @@ def draw(
                 line.append(_EIGHTHS[min(held, 8)] if colour else "░", CAPACITY)
             else:
                 line.append(" ")
-        lines.append(line)
-    return lines
+        drawn.append(line)
+    return drawn

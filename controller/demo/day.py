@@ -6,6 +6,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.config import Config
+from controller.demo.script import Script
 from controller.simulation.trace import Trace
 
 _PERIOD = 60
@@ -22,7 +23,7 @@ _NODES = {
 }
 
 
-def built_in_day() -> tuple[Config, Trace]:
+def built_in_day() -> Script:
     settings = {
         "sample_period": f"{_PERIOD}s",
         "interval": "5m",
@@ -44,7 +45,11 @@ def built_in_day() -> tuple[Config, Trace]:
     mean = peak * daily + crowd * surge
     counts = np.random.default_rng(0).poisson(_PERIOD * mean * _noise(mean.shape))
     start = datetime(2026, 6, 1, _FIRST_HOUR, tzinfo=UTC).timestamp()
-    return Config.model_validate(settings), Trace(start, _PERIOD, counts[:, :, None] / _PERIOD)
+    return Script(
+        Config.model_validate(settings),
+        Trace(start, _PERIOD, counts[:, :, None] / _PERIOD),
+        f"A day in Europe. At {_CROWD_HOUR}:00 a flash crowd hits Madrid, with no warning.",
+    )
 
 
 def _noise(shape: tuple[int, ...]) -> Floats:

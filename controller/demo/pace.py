@@ -25,6 +25,8 @@ class Pace:
         self.wanted = speed
         self.due = now + period / speed
         """When the next sample should be played."""
+        self.elapsed = 0.0
+        """Set by `end`."""
         self._period = period
         self._began, self._samples = now, 0
         self._recent = deque([now])
@@ -36,10 +38,8 @@ class Pace:
         while now - self._recent[1] > _WINDOW:
             self._recent.popleft()
 
-    @property
-    def elapsed(self) -> float:
-        """Up to the latest sample."""
-        return self._recent[-1] - self._began
+    def end(self, now: float) -> None:
+        self.elapsed = now - self._began
 
     @property
     def recent(self) -> float | None:
@@ -49,7 +49,7 @@ class Pace:
     @property
     def overall(self) -> float | None:
         """The speed of the whole replay, if it fell short of the wanted one."""
-        return self._if_slow(self._samples, self.elapsed)
+        return self._if_slow(self._samples, self._recent[-1] - self._began)
 
     def _if_slow(self, samples: int, seconds: float) -> float | None:
         simulated = samples * self._period

@@ -52,7 +52,7 @@ def sandboxed(config: Config, folder: Path, http: Http) -> Config:
         }
     )
     return config.model_copy(
-        update={"mqtt": mqtt, "http": http, "state_dir": folder, "solver": solver}
+        update={"mqtt": mqtt, "http": http, "state_dir": folder, "solver": solver, "paused": False}
     )
 
 
@@ -92,6 +92,7 @@ class Replay:
             for task in done:
                 task.result()
         finally:
+            self.pace.end(time.monotonic())
             # The agents leave first, because the broker goes with the daemon.
             for task in helpers:
                 task.cancel()

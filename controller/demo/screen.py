@@ -23,7 +23,6 @@ _SITE_COLOURS = (
     "cornflower_blue",
     "light_salmon3",
 )
-_AXIS = 7
 _LONGEST_NAME = 14
 _FIXED_LINES = 10
 """Headings, blank lines, the time axis and the footer."""
@@ -32,8 +31,11 @@ _FIXED_LINES = 10
 class Screen:
     """A rich renderable. `warnings` are shown among the daemon's reasons, by their Unix times."""
 
-    def __init__(self, replay: Replay, warnings: Sequence[tuple[float, Reason]]) -> None:
+    def __init__(
+        self, replay: Replay, caption: str, warnings: Sequence[tuple[float, Reason]]
+    ) -> None:
         self._replay, self._history, self._warnings = replay, replay.history, warnings
+        self._caption = caption
         self._names = names = replay.network.names
         self._colours = {
             site: _SITE_COLOURS[j % len(_SITE_COLOURS)] for j, site in enumerate(names.sites)
@@ -47,64 +49,25 @@ class Screen:
         spare = height - _FIXED_LINES
         rows = max(2, min(max(self._names.shape[:2]), spare * 3 // 7))
         chart_rows = max(2, min(16, round((spare - rows) * 0.6)))
-        colour = console.color_system is not None and not console.no_color
 
-        lines = [self._title(width), Text(), *self._chart(width, chart_rows, colour), Text()]
+        lines = [self._title(width), Text(self._caption, "dim"), Text()]
+        lines += [*chart.lines(self._replay, console, width, chart_rows), Text()]
         left = min(width * 2 // 5 + 2, 52)
         tables = self._sites(left - 3, rows), self._nodes(width - left, rows)
         for site, node in zip_longest(*tables, fillvalue=Text()):
             lines.append(_fitted(site, left) + node)
-        lines += [Text(), *self._reasons(max(0, height - len(lines) - 4))]
+        lines += [Text(), *self._reasons(max(0, height - len(lines) - 3))]
         lines += [Text()] * (height - len(lines) - 1)
         for line in [*lines[: height - 1], self._footer(width)]:
             yield Text(" ", no_wrap=True) + _fitted(line, width)
 
     def _title(self, width: int) -> Text:
-        pace, wanted = self._replay.pace, f"{words.amount(self._replay.pace.wanted)}×"
-        speed = Text(f"  {wanted}", "dim")
+        pace = self._replay.pace
+        speed = Text(f"  at {words.amount(pace.wanted)}×", "dim")
         if slowed := pace.recent:
-            speed = Text(f"  {words.amount(slowed)}× (too busy for {wanted})", "yellow")
-        about = Text.assemble(
-            ("cdn-controller", "bold"), ("  the real daemon, steering a simulated fleet", "dim")
-        )
+            speed = Text(f"  slowed to {words.amount(slowed)}×", "yellow")
+        about = Text.assemble(("cdn-controller", "bold"), " steering a simulated fleet over MQTT")
         return _apart(about, Text(self._moment(self._replay.clock.now()), "bold") + speed, width)
-
-    def _chart(self, width: int, rows: int, colour: bool) -> Iterator[Text]:
-        history, width = self._history, width - _AXIS - 1
-        series = history.demand, history.capacity, history.unserved
-        demand, capacity, unserved = (
-            chart.columns(values[: history.played], history.samples, width) for values in series
-        )
-        legend = Text("Requests/s", "bold")
-        for name, style, values in zip(
-            ("demand", "ready capacity", "unserved"),
-            (chart.DEMAND, chart.CAPACITY, chart.UNSERVED),
-            series,
-            strict=True,
-        ):
-            now = round(values[max(history.played - 1, 0)], 3)
-            legend += Text.assemble(
-                ("   ■ ", style), f"{name} ", (f"{words.amount(now):6}", "bold")
-            )
-        yield legend
-
-        top = max(demand.max(initial=0), capacity.max(initial=0)) or 1.0
-        labels = {0: words.brief(top), rows - 1: "0"}
-        for row, line in enumerate(
-            chart.draw(demand, capacity, unserved, top, rows, colour=colour)
-        ):
-            edge = "┤" if row in labels else "│"
-            yield Text.assemble((f"{labels.get(row, ''):>{_AXIS - 1}} {edge}", "dim"), line)
-        yield Text(" " * _AXIS + self._time_axis(width), "dim")
-
-    def _time_axis(self, width: int) -> str:
-        trace = self._replay.trace
-        ticks = next((n for n in (12, 6, 4, 3, 2) if width // n >= 16), 1)
-        axis = ""
-        for tick in range(ticks):
-            label = self._moment(trace.start + len(trace.rates) * trace.period * tick / ticks)
-            axis = axis.ljust(width * tick // ticks, "─") + f"{'┴' if tick else '└'} {label} "
-        return axis.ljust(width + 1, "─")
 
     def _sites(self, width: int, rows: int) -> Iterator[Text]:
         history, sites = self._history, self._names.sites
@@ -132,7 +95,7 @@ class Screen:
     def _nodes(self, width: int, rows: int) -> Iterator[Text]:
         history, nodes = self._history, self._names.nodes
         name_width = _name_width(nodes, "Access node")
-        bar_width = max(4, min(40, width - name_width - 26))
+        bar_width = max(4, min(24, width - name_width - 26))
         yield Text.assemble((f"{'Access node':{name_width}}", "bold"), ("  req/s  split", "dim"))
         for i in _shown(self._busiest_nodes, rows):
             demand = history.rates[i].sum()

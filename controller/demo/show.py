@@ -4,6 +4,7 @@ import asyncio
 import logging
 import signal
 import sys
+import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,49 +14,53 @@ from tempfile import TemporaryDirectory
 from rich.console import Console
 from rich.live import Live
 
-from controller.config import Config
 from controller.config.schema import Http
-from controller.demo import words
+from controller.demo import chart, words
 from controller.demo.lines import Lines
 from controller.demo.replay import Replay, sandboxed
 from controller.demo.screen import Screen
+from controller.demo.script import Script
 from controller.demo.summary import summary
 from controller.loop import Reason
-from controller.simulation.trace import Trace
 
 _FRAME_SECONDS, _LINE_SECONDS = 0.15, 2.0
+_KEPT_ROWS = 6
 
 
-async def show(
-    config: Config, trace: Trace, speed: float, duration: float | None, http: Http
-) -> None:
+async def show(script: Script, speed: float, duration: float | None, http: Http) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     live = sys.stdout.isatty() and not console.is_dumb_terminal and not console.options.ascii_only
     with TemporaryDirectory(prefix="cdn-demo-") as folder:
-        replay = Replay(sandboxed(config, Path(folder), http), trace, speed)
+        replay = Replay(sandboxed(script.config, Path(folder), http), script.trace, speed)
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             asyncio.get_running_loop().add_signal_handler(number, replay.stop)
-        await replay.run(duration, _on_screen(replay, console) if live else _in_lines(replay))
+        view = _on_screen(replay, script, console) if live else _in_lines(replay, script)
+        await replay.run(duration, view)
+    if live and replay.score.samples:
+        # The screen goes when the demo ends, and the chart is worth keeping.
+        console.print(*chart.lines(replay, console, console.width - 1, _KEPT_ROWS), "", sep="\n")
     console.print(summary(replay), soft_wrap=True)
 
 
-async def _on_screen(replay: Replay, console: Console) -> None:
-    with (
-        _held_warnings(replay) as warnings,
-        Live(Screen(replay, warnings), console=console, screen=True, auto_refresh=False) as live,
-    ):
-        while True:
-            live.refresh()
-            await asyncio.sleep(_FRAME_SECONDS)
+async def _on_screen(replay: Replay, script: Script, console: Console) -> None:
+    with _held_warnings(replay) as warnings:
+        screen = Screen(replay, script.caption, warnings)
+        with Live(screen, console=console, screen=True, auto_refresh=False) as live:
+            while True:
+                began = time.monotonic()
+                live.refresh()
+                # Fewer frames on a slow machine or terminal, so that most time goes to the replay.
+                await asyncio.sleep(min(max(_FRAME_SECONDS, 5 * (time.monotonic() - began)), 1))
 
 
-async def _in_lines(replay: Replay) -> None:
+async def _in_lines(replay: Replay, script: Script) -> None:
     await replay.daemon.started.wait()
     trace, mqtt = replay.trace, replay.config.mqtt
     _say(
         f"The real daemon steers a simulated fleet through {words.span(words.length(trace))} "
         f"of demand, at {words.amount(replay.pace.wanted)} times real speed."
     )
+    _say(script.caption)
     _say(f"Status page: {replay.daemon.url}")
     _say(f"MQTT broker: {mqtt.host}:{mqtt.port}, topics {mqtt.prefix}/#")
     lines = Lines(replay)

@@ -11,7 +11,7 @@ from controller.simulation.trace import Trace
 
 
 def amount(value: float) -> str:
-    return f"{value:,.0f}" if value >= 99.95 else f"{value:.3g}"
+    return f"{value:,.0f}" if value >= 99.95 else f"{round(value, 4):.3g}"
 
 
 def brief(value: float) -> str:
