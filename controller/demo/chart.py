@@ -30,6 +30,9 @@ def lines(replay: Replay, console: Console, width: int, height: int) -> Iterator
         legend += Text.assemble(("   ■ ", style), f"{name} ", (f"{latest:6}", "bold"))
     yield legend
 
+    # The fleet starts empty. As in the summary, that is not held against the daemon.
+    cold = np.arange(history.played) < history.played - replay.score.samples
+    series = history.demand, history.capacity, np.where(cold, 0, history.unserved[: history.played])
     demand, capacity, unserved = (
         columns(values[: history.played], history.samples, width) for values in series
     )
@@ -72,9 +75,13 @@ def draw(
         for wanted, held, lost in zip(blue - floor, grey - floor, red, strict=True):
             if wanted > 0:
                 # A cell has only two colours, so what is behind the demand is all or nothing.
-                style = UNSERVED if lost and wanted - lost < 8 else DEMAND
+                served = wanted - lost
                 behind = f" on {CAPACITY}" if held >= (wanted + 8) / 2 else ""
-                line.append(_EIGHTHS[min(wanted, 8)], style + behind)
+                if wanted >= 8 > served > 0:
+                    line.append(_EIGHTHS[served], f"{DEMAND} on {UNSERVED}")
+                else:
+                    style = UNSERVED if lost and served < 8 else DEMAND
+                    line.append(_EIGHTHS[min(wanted, 8)], style + behind)
             elif held > 0:
                 line.append(_EIGHTHS[min(held, 8)] if colour else "░", CAPACITY)
             else:

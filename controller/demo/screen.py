@@ -56,7 +56,7 @@ class Screen:
         tables = self._sites(left - 3, rows), self._nodes(width - left, rows)
         for site, node in zip_longest(*tables, fillvalue=Text()):
             lines.append(_fitted(site, left) + node)
-        lines += [Text(), *self._reasons(max(0, height - len(lines) - 3))]
+        lines += [Text(), *self._reasons(max(0, height - len(lines) - (3 if height < 30 else 4)))]
         lines += [Text()] * (height - len(lines) - 1)
         for line in [*lines[: height - 1], self._footer(width)]:
             yield Text(" ", no_wrap=True) + _fitted(line, width)
@@ -85,7 +85,7 @@ class Screen:
             site, warming = sites[j], held[j] - ready[j]
             bar = ("■" * int(np.ceil(ready[j] * scale))).ljust(int(np.ceil(held[j] * scale)), "□")
             count = Text.assemble(str(ready[j]), (f"+{warming}" if warming else "", "dim"))
-            line = _fitted(Text(site), name_width) + Text(f" {bar:{bar_width}} ")
+            line = _fitted(Text(site), name_width) + Text(f" {bar} " if bar else " ")
             line.stylize(self._colours[site])
             busy = history.load[j].sum() / capacity[j] if capacity[j] else 0
             load = Text(f"{busy:.0%}" if capacity[j] else "", chart.UNSERVED if busy > 1 else "")

@@ -24,7 +24,7 @@ from controller.demo.summary import summary
 from controller.loop import Reason
 
 _FRAME_SECONDS, _LINE_SECONDS = 0.15, 2.0
-_KEPT_ROWS = 6
+_KEPT_ROWS = 5
 
 
 async def show(script: Script, speed: float, duration: float | None, http: Http) -> None:

@@ -42,7 +42,7 @@ def _service(replay: Replay) -> Iterator[tuple[str, str, str]]:
     yield "Utilisation", f"{utilisation:.0%}", "of the capacity held, warming replicas included"
     mean, fixed = score.replicas / score.samples, score.for_the_peak
     change = f"{abs(mean / fixed - 1):.0%} {'fewer' if mean <= fixed else 'more'}"
-    yield "Replicas", f"{mean:,.1f}", f"on average; {change} than the {fixed:,} that the peak needs"
+    yield "Replicas", f"{mean:,.1f}", f"on average, {change} than the peak's {fixed:,}"
     yield "Distance", words.amount(score.travel / score.routed), "for the average request"
 
 

@@ -46,10 +46,7 @@ def moment(time: float, trace: Trace) -> str:
 
 
 def slowed(reached: float, wanted: float) -> str:
-    return (
-        f"Slowed to {amount(reached)} times real speed, as this machine could not keep up with "
-        f"{amount(wanted)}. No sample is skipped."
-    )
+    return f"Too busy for speed {amount(wanted)}, so slowed to {amount(reached)}. No sample is skipped."
 
 
 def shares(sites: Sequence[str], share: Floats) -> list[tuple[str, float]]:
