@@ -23,6 +23,7 @@ from controller.demo.fleet import SimulatedFleet
 from controller.demo.history import History
 from controller.demo.pace import Pace
 from controller.demo.score import Score
+from controller.errors import OperationError
 from controller.placement.solve import SIMULATION_WORK
 from controller.simulation.trace import Trace
 
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 
 _FIRST_POLL, _LAST_POLL = 0.001, 0.02
 _PATIENCE = 10.0
-"""Seconds of silence after which messages on their way are taken to be lost."""
+"""Seconds of silence after which a message, or the broker, is taken to be lost."""
 _KEEPALIVE = "12h"
 """Long enough that a demo which is suspended with Ctrl-Z stays connected."""
 
@@ -83,10 +84,8 @@ class Replay:
         The `watchers` run alongside, and are cancelled at the end.
         """
         daemon = asyncio.create_task(self.daemon.run())
-        helpers = [
-            asyncio.create_task(work)
-            for work in (self._run_agents(), self._play(duration), self._stop.wait(), *watchers)
-        ]
+        jobs = self._run_agents(), self._play(duration), self._guard(), self._stop.wait(), *watchers
+        helpers = [asyncio.create_task(job) for job in jobs]
         try:
             done, _ = await asyncio.wait([daemon, *helpers], return_when=asyncio.FIRST_COMPLETED)
             for task in done:
@@ -104,6 +103,15 @@ class Replay:
         # Sent any earlier, statuses would be replayed, which the embedded broker does for only 100.
         await _until(lambda: self.daemon.idle)
         await self.agents.run()
+
+    async def _guard(self) -> None:
+        """Both sides would try for ever to reconnect to a broker that has died."""
+        await _until(lambda: self.daemon.telemetry.connected)
+        away = 0.0
+        while away <= _PATIENCE:
+            await asyncio.sleep(_PATIENCE / 10)
+            away = 0 if self.daemon.telemetry.connected else away + _PATIENCE / 10
+        raise OperationError("the embedded broker has stopped")
 
     async def _play(self, duration: float | None) -> None:
         # The first sample waits for the solver to load, which is no part of the pace.

@@ -33,13 +33,19 @@ async def show(script: Script, speed: float, duration: float | None, http: Http)
     with TemporaryDirectory(prefix="cdn-demo-") as folder:
         replay = Replay(sandboxed(script.config, Path(folder), http), script.trace, speed)
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            asyncio.get_running_loop().add_signal_handler(number, replay.stop)
+            asyncio.get_running_loop().add_signal_handler(number, _interrupt, replay)
         view = _on_screen(replay, script, console) if live else _in_lines(replay, script)
         await replay.run(duration, view)
     if live and replay.score.samples:
         # The screen goes when the demo ends, and the chart is worth keeping.
         console.print(*chart.lines(replay, console, console.width - 1, _KEPT_ROWS), "", sep="\n")
     console.print(summary(replay), soft_wrap=True)
+
+
+def _interrupt(replay: Replay) -> None:
+    # A signal to the whole process group ends the broker too, which is no cause for a warning.
+    logging.getLogger("controller.mqtt").setLevel(logging.ERROR)
+    replay.stop()
 
 
 async def _on_screen(replay: Replay, script: Script, console: Console) -> None:

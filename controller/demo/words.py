@@ -46,7 +46,8 @@ def moment(time: float, trace: Trace) -> str:
 
 
 def slowed(reached: float, wanted: float) -> str:
-    return f"Too busy for speed {amount(wanted)}, so slowed to {amount(reached)}. No sample is skipped."
+    speeds = f"Too busy for speed {amount(wanted)}, so slowed to {amount(reached)}."
+    return f"{speeds} No sample is skipped."
 
 
 def shares(sites: Sequence[str], share: Floats) -> list[tuple[str, float]]:

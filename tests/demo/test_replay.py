@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+from iotcore import Broker
 from rich.console import Console
 
 from controller.config.schema import Http
@@ -14,6 +15,7 @@ from controller.demo.lines import Lines
 from controller.demo.replay import Replay, sandboxed
 from controller.demo.screen import Screen
 from controller.demo.summary import summary
+from controller.errors import OperationError
 from controller.loop import Reason
 from controller.simulation.trace import Trace
 from tests.support.configs import config
@@ -104,6 +106,24 @@ async def test_a_lost_message_does_not_hang_the_replay(tmp_path, monkeypatch, ca
     await replay.run(None)
     assert replay.daemon.telemetry.samples == 8
     assert "messages were lost" in caplog.text
+
+
+async def test_the_death_of_the_broker_ends_the_replay(tmp_path, monkeypatch):
+    monkeypatch.setattr(replay_module, "_PATIENCE", 0.5)
+    brokers, start = [], Broker.start
+    monkeypatch.setattr(
+        Broker, "start", lambda self, **options: brokers.append(start(self, **options))
+    )
+    replay = replay_of(steady(300, 10_000), tmp_path)
+
+    async def stop_the_broker():
+        while replay.history.played < 3:  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+        brokers[0].stop()
+        await asyncio.Future()
+
+    with pytest.raises(OperationError, match="broker has stopped"):
+        await replay.run(None, stop_the_broker())
 
 
 async def test_a_large_network_is_played_and_fits_any_terminal(tmp_path):
