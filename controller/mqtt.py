@@ -61,6 +61,7 @@ class Connection:
     async def publish(self, message: Outgoing) -> None:
         """Returns once the broker has the message, even if its ACL then drops it."""
         await self._client.publish(message.topic, message.payload, qos=1, retain=message.retain)
+        _acknowledge(self._client)
 
     async def publish_all(self, messages: Iterable[Outgoing]) -> None:
         remaining = iter(messages)
@@ -162,6 +163,12 @@ async def _while_connected(
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _acknowledge(client: aiomqtt.Client) -> None:
+    """A broker without TCP_NODELAY holds its next message for our ACK, which Linux delays 40 ms."""
+    with suppress(AttributeError, OSError):  # Another system, or a socket that has just closed.
+        client._client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)  # type: ignore[union-attr]
 
 
 def _password(settings: Mqtt) -> str | None:
