@@ -83,7 +83,7 @@ class Inbox:
         except Refused as refusal:
             self._telemetry.refused[refusal.reason] += 1
             text = f"refused a message on {message.topic[:200]!r}: {refusal}"
-            self._warnings.warning(refusal.reason, self._real_time(), text)
+            self._warnings.warning(refusal.reason, self._clock.now(), text)
             return None
 
     def fleet(self) -> Fleet:
@@ -138,9 +138,9 @@ class Inbox:
         # A stranger's status is kept, because it is sent once and a reload may add the name.
         if name not in configured and not (self._note_unknown(what, name) and kind != "counters"):
             raise Refused("unknown_name", f"this {what} is not in the config")
-        rate, now = self._limits.messages_per_second, self._real_time()
+        rate, now = self._limits.messages_per_second, self._clock.now()
         tokens, at = self._allowance.get((kind, name), (_BURST_SECONDS * rate, now))
-        tokens = min(tokens + (now - at) * rate * self._clock.speed, _BURST_SECONDS * rate)
+        tokens = min(tokens + (now - at) * rate, _BURST_SECONDS * rate)
         if tokens < 1:
             raise Refused("too_frequent", "over limits.messages_per_second")
         self._allowance[kind, name] = tokens - 1, now
@@ -209,6 +209,3 @@ class Inbox:
             unknown.add((what, name))
             log.warning("%s %r is reported, but is not in the config", what, name)
         return True
-
-    def _real_time(self) -> float:
-        return self._clock.now() / self._clock.speed

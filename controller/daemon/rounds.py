@@ -5,6 +5,7 @@ import json
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -19,8 +20,6 @@ from controller.solving.process import SolverFailed, SolverProcess
 log = logging.getLogger(__name__)
 
 _LONGEST, _SHORTEST = 60.0, 0.05
-_WORTH_INTERRUPTING = 3.0
-"""Seconds left in an outdated solve. With fewer, waiting beats starting a cold process."""
 
 
 @dataclass(frozen=True)
@@ -35,27 +34,26 @@ class Solved:
 
 
 class Rounds:
-    def __init__(
-        self,
-        new_solver: Callable[[], SolverProcess],
-        folder: Path,
-        speed: float,
-        on_solved: Callable[[], None],
-    ) -> None:
-        self._new_solver, self._folder, self._speed = new_solver, folder, speed
-        self._on_solved = on_solved
-        self._solver = new_solver()
+    def __init__(self, solver: SolverProcess, folder: Path, on_solved: Callable[[], None]) -> None:
+        self._solver, self._folder, self._on_solved = solver, folder, on_solved
         self._task: asyncio.Task[Solved] | None = None
-        self._deadline = 0.0
         self.current: Round | None = None
         """Being solved, or solved and not yet taken."""
 
+    async def __aenter__(self) -> None:
+        # The child loads its libraries while we wait for the first counters.
+        with suppress(SolverFailed):
+            self._solver.__enter__()
+
+    async def __aexit__(self, *_: object) -> None:
+        await asyncio.to_thread(self._solver.close)
+
     def start(self, round: Round, config: Config) -> None:
         settings = config.solver
-        limit = settings.time_limit or min(config.interval / 2 / self._speed, _LONGEST)
+        limit = settings.time_limit or min(config.interval / 2, _LONGEST)
         if round.trigger != "interval":
             # Traffic is waiting on this plan, and the next interval can polish it.
-            limit = min(limit, max(config.sample_period / 2 / self._speed, 1.0))
+            limit = min(limit, max(config.sample_period / 2, 1.0))
         options = Options(
             method=settings.method,
             time_limit=max(limit, _SHORTEST),
@@ -66,8 +64,8 @@ class Rounds:
             # A saved problem holds no warm state, and must be enough to repeat the decision.
             cold=settings.save_problems > 0,
         )
-        self.current, self._deadline = round, time.monotonic() + limit
-        work = asyncio.to_thread(self._solve, self._solver, round, options, settings.save_problems)
+        self.current = round
+        work = asyncio.to_thread(self._solve, round, options, settings.save_problems)
         self._task = asyncio.create_task(work)
         self._task.add_done_callback(lambda _: self._on_solved())
 
@@ -77,25 +75,18 @@ class Rounds:
         task, self._task, self.current = self._task, None, None
         return task.result()
 
-    async def abandon(self) -> None:
-        """Cut short a solve whose answer is no longer wanted."""
-        running = self._task is not None and not self._task.done()
-        if running and self._deadline - time.monotonic() > _WORTH_INTERRUPTING:
-            await self.close()
-            self._solver = self._new_solver()
+    def hurry(self) -> None:
+        """End the solve under way, with the best plan that it has."""
+        self._solver.hurry()
 
-    async def close(self) -> None:
-        self._deadline = 0.0
-        await asyncio.to_thread(self._solver.close)
-
-    def _solve(self, solver: SolverProcess, round: Round, options: Options, keep: int) -> Solved:
+    def _solve(self, round: Round, options: Options, keep: int) -> Solved:
         if keep:
             self._save(round.problem, keep)
         began, solution = time.monotonic(), None
         try:
-            solution = solver.solve(round.problem, options)
+            solution = self._solver.solve(round.problem, options)
         except SolverFailed as failure:
-            if self._deadline:
+            if failure.cause != "closed":
                 log.warning("%s; using the greedy plan", failure)
         return Solved(round, solution, time.monotonic() - began)
 

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
@@ -36,7 +35,7 @@ class Daemon:
         *,
         shadow: bool = False,
         clock: Clock | None = None,
-        new_solver: Callable[[], SolverProcess] = SolverProcess,
+        solver: SolverProcess | None = None,
     ) -> None:
         self._config, self._shadow, self._clock = config, shadow, clock or Clock()
         self.telemetry = Telemetry(self._clock, last_progress=time.monotonic())
@@ -58,7 +57,7 @@ class Daemon:
         self._inbox = Inbox(config, self._clock, self.telemetry, self._wake.set)
         self._link = Link(mqtt, self._inbox, self.telemetry, self._wake.set)
         problems = self._store.folder / "problems"
-        self._rounds = Rounds(new_solver, problems, self._clock.speed, self._wake.set)
+        self._rounds = Rounds(solver or SolverProcess(), problems, self._wake.set)
 
     @property
     def idle(self) -> bool:
@@ -83,9 +82,9 @@ class Daemon:
     async def run(self) -> None:
         async with AsyncExitStack() as stack:
             stack.callback(self._store.unlock)
-            stack.push_async_callback(self._rounds.close)
             if not await self._take_lock():
                 return
+            await stack.enter_async_context(self._rounds)
             await self._restore()
             await self._listen(stack)
             systemd.notify("READY=1")
@@ -146,7 +145,7 @@ class Daemon:
             due = min(next_sample, warm_at or next_sample)
             self._waiting = True
             with suppress(TimeoutError):
-                async with asyncio.timeout(min(clock.until(due), self._pulse)):
+                async with asyncio.timeout(min(due - clock.now(), self._pulse)):
                     await self._wake.wait()
             self._waiting = False
             if self._wake.is_set() or clock.now() >= due:
@@ -196,8 +195,8 @@ class Daemon:
             self.telemetry.note_round(report)
         if decided.round:
             rounds.start(decided.round, self._config)
-        elif rounds.current and engine.loop.outdated(rounds.current):
-            await rounds.abandon()
+        elif rounds.current and engine.loop.overtaken(rounds.current):
+            rounds.hurry()
 
     async def _report(self) -> None:
         telemetry = self.telemetry

@@ -97,7 +97,7 @@ class Loop:
             self._trigger = self._trigger or "interval"
         if self.config.routing.revise:
             self._steering = None
-            if not self._trigger and (plan := self._goal.plan):
+            if self._trigger in (None, "interval") and (plan := self._goal.plan):
                 planned = self._goal.replicas * self.network.capacity
                 if surging(self._router().peak(plan.share), planned):
                     self._trigger = "surge"
@@ -112,16 +112,15 @@ class Loop:
         floor = self._silence.floor(self._goal.replicas, self._rollout.shifts.share)
         return Round(self._goal.problem(expected, floor), trigger, self.network)
 
-    def outdated(self, round: Round) -> bool:
-        """Whether the config has changed, or a site has failed, since `round` was posed."""
-        return round.network is not self.network or bool(
-            (self._goal.at_most() < round.problem.at_most)[self._goal.impaired()].any()
-        )
+    def overtaken(self, round: Round) -> bool:
+        """Whether the solve of `round` should end now, because a more urgent one is waiting."""
+        urgent = self._trigger in ("surge", "sites") and round.trigger == "interval"
+        return urgent or self._outdated(round)
 
     def accept(self, round: Round, plan: Plan | None, fleet: Fleet, now: float) -> Verdict:
         """Make a plan the goal, once it has been verified. None means that the solver failed."""
         self._observe(fleet, now)
-        if self.outdated(round):
+        if self._outdated(round):
             self._trigger = self._trigger or "sites"
             return "outdated"
         verdict: Verdict = "accepted"
@@ -233,6 +232,12 @@ class Loop:
         self._silence.restore(part("silence", snapshot))
         self._calendar.restore(part("calendar", snapshot))
         self._wall, self._steering = wall, None
+
+    def _outdated(self, round: Round) -> bool:
+        """Whether the config has changed, or a site has failed, since `round` was posed."""
+        return round.network is not self.network or bool(
+            (self._goal.at_most() < round.problem.at_most)[self._goal.impaired()].any()
+        )
 
     def _guard_inherited(self) -> None:
         """Replicas that we did not size ourselves stay until their nodes' demand is known."""

@@ -148,7 +148,7 @@ class Rollout:
         spare = spare * stale
         if spare.any():
             spare *= router.strained(serving, share)
-        if (short := spare.any(axis=0)).any():
+        if (short := np.asarray(spare.any(axis=0))).any():
             share = np.where(short, router.split(serving + spare, current, short), share)
         self._serving = np.where(stale, serving + spare, self._serving)
         return share
@@ -164,7 +164,8 @@ class Rollout:
         patient = surplus * warming
         room = self._max_replicas - (goal + patient).sum(axis=1)
         needs_slots = (goal > self.ordered).any(axis=1, keepdims=True)
-        return np.where(needs_slots, patient + fill(surplus - patient, room), surplus)
+        spare: Ints = np.where(needs_slots, patient + fill(surplus - patient, room), surplus)
+        return spare
 
     def _hold_split(self, router: Router) -> Floats:
         """Change only the splits that point at a replica which is gone."""

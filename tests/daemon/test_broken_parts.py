@@ -3,7 +3,6 @@
 import asyncio
 import time
 from contextlib import asynccontextmanager
-from functools import partial
 
 import aiohttp
 import pytest
@@ -33,7 +32,7 @@ async def running(folder, port, parts, **overrides):
 
 
 def broken(name):
-    return {"new_solver": partial(SolverProcess, getattr(broken_solvers, name))}
+    return {"solver": SolverProcess(getattr(broken_solvers, name))}
 
 
 @pytest.mark.parametrize("fault", ["fails", "hangs", "returns_zeros"])
@@ -72,6 +71,17 @@ async def test_losing_a_site_cuts_short_the_solve_that_counts_on_it(tmp_path, mo
             peer.publish("sites/ams/status", {"online": False}, retain=True)
             await until(lambda: peer.replicas("fra") >= 10, "a plan without ams")
             assert telemetry.rounds["outdated"] == 1
+
+
+async def test_a_surge_does_not_wait_for_a_long_solve(tmp_path, mosquitto):
+    with Peer(mosquitto.port, paris=1000) as peer:
+        solver = {"time_limit": "1h"}
+        async with running(tmp_path, mosquitto.port, broken("hangs"), solver=solver) as daemon:
+            await until(lambda: peer.replicas() >= 10, "the first plan")
+            samples = daemon.telemetry.samples
+            await until(lambda: daemon.telemetry.samples > samples + 4, "the next solve to start")
+            peer.rates["paris"] = 5000
+            await until(lambda: peer.replicas() >= 50, "a plan for the surge")
 
 
 class JumpyClock(Clock):

@@ -15,7 +15,7 @@ from tests.support.configs import config, settings
 
 
 class HandClock:
-    speed, time = 1.0, 1000.0
+    time = 1000.0
 
     def now(self):
         return self.time
