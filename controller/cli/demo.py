@@ -2,14 +2,11 @@
 
 import argparse
 import asyncio
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from controller.cli._types import positive_number, seconds
 from controller.errors import InputError
-
-if TYPE_CHECKING:
-    from controller.config.schema import Http
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +27,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--listen",
-        type=_http,
         default="127.0.0.1:0",
         metavar="HOST:PORT",
         help="address of the status page and /metrics (default: a free port on loopback)",
@@ -40,16 +36,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     if bool(args.trace) != bool(args.config):
         raise InputError("give --config and --trace together, or neither for the built-in day")
+    if sys.stderr.isatty():
+        print("Loading the demo...", file=sys.stderr)
 
     from controller import logs
     from controller.config import Network
     from controller.config.load import load_config
+    from controller.config.schema import Http
     from controller.demo.day import built_in_day
     from controller.demo.pace import default_speed
     from controller.demo.script import Script
     from controller.demo.show import show
     from controller.simulation.trace import read_trace
 
+    try:
+        http = Http(listen=args.listen)
+    except ValueError:
+        raise InputError(
+            f"--listen: {args.listen!r} is not HOST:PORT, as in 127.0.0.1:9464 or [::1]:9464"
+        ) from None
     logs.configure("warning")
     if args.config:
         config = load_config(args.config)
@@ -58,16 +63,5 @@ def main(args: argparse.Namespace) -> int:
     else:
         script = built_in_day()
     speed = args.speed or default_speed(script.trace, args.duration)
-    asyncio.run(show(script, speed, args.duration, args.listen))
+    asyncio.run(show(script, speed, args.duration, http))
     return 0
-
-
-def _http(listen: str) -> "Http":
-    from controller.config.schema import Http
-
-    try:
-        return Http(listen=listen)
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{listen!r} is not HOST:PORT, as in 127.0.0.1:9464 or [::1]:9464"
-        ) from None

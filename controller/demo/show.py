@@ -32,8 +32,7 @@ async def show(script: Script, speed: float, duration: float | None, http: Http)
     live = sys.stdout.isatty() and not console.is_dumb_terminal and not console.options.ascii_only
     with TemporaryDirectory(prefix="cdn-demo-") as folder:
         replay = Replay(sandboxed(script.config, Path(folder), http), script.trace, speed)
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            asyncio.get_running_loop().add_signal_handler(number, _interrupt, replay)
+        _stop_on_signals(replay)
         view = _on_screen(replay, script, console) if live else _in_lines(replay, script)
         await replay.run(duration, view)
     if live and replay.score.samples:
@@ -42,10 +41,19 @@ async def show(script: Script, speed: float, duration: float | None, http: Http)
     console.print(summary(replay), soft_wrap=True)
 
 
-def _interrupt(replay: Replay) -> None:
-    # A signal to the whole process group ends the broker too, which is no cause for a warning.
-    logging.getLogger("controller.mqtt").setLevel(logging.ERROR)
-    replay.stop()
+def _stop_on_signals(replay: Replay) -> None:
+    """Ctrl-C and `timeout` signal the whole process group, and so the broker too."""
+
+    def stop() -> None:
+        logging.getLogger("controller.mqtt").setLevel(logging.ERROR)
+        replay.stop()
+
+    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+        asyncio.get_running_loop().add_signal_handler(number, stop)
+    # The broker inherits the mask. Interrupted as it starts, it would print a traceback.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    started = asyncio.create_task(replay.daemon.started.wait())
+    started.add_done_callback(lambda _: signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT]))
 
 
 async def _on_screen(replay: Replay, script: Script, console: Console) -> None:
