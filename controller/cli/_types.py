@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from contextlib import suppress
 
 from controller.durations import parse_duration
 
@@ -14,6 +15,13 @@ def positive_number(text: str) -> float:
     if not 0 < number < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
     return number
+
+
+def share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a share from 0 to 1, such as 0.01 for 1%")
 
 
 def seconds(text: str) -> float:

@@ -75,6 +75,23 @@ def read_trace(path: str | Path, names: Names, period: float) -> Trace:
     return Trace(start, period, rates)
 
 
+def survey_trace(path: str | Path) -> tuple[Names, float]:
+    """The names in a trace and the seconds in its step, for a reader that has no config."""
+    table = read_table(path, _header_likeness, ",".join(COLUMNS))
+    _, (times, nodes, contents, _) = table.columns(_column_positions(table))
+    moments = np.array(read_times(table, times.cells))[times.codes]
+    series = nodes.codes.astype(np.int64) * len(contents.cells) + contents.codes
+    order = np.lexsort((moments, series))
+    strides = np.diff(moments[order])[np.diff(series[order]) == 0]
+    if not (strides := strides[strides > 1e-4]).size:
+        raise InputError(f"{path}: a rate needs rows at two times, for one node and content")
+    # Clocks jitter, and steps are round numbers.
+    step = float(np.median(strides[strides < 1.5 * np.quantile(strides, 0.25, method="lower")]))
+    step = round(step, 0 if step > 5 else 2) or step
+    found = (tuple(dict.fromkeys(map(str.strip, column.cells))) for column in (nodes, contents))
+    return Names(next(found), (), next(found)), step
+
+
 def _header_likeness(cells: list[str]) -> int:
     return len({_HEADINGS.get(simplified(cell)) for cell in cells} - {None})
 

@@ -1,0 +1,1 @@
+"""Which renditions to store where (Buchholz and Buchholz)."""

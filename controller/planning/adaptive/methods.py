@@ -1,0 +1,84 @@
+"""The adaptive planner's methods."""
+
+import numpy as np
+
+from controller.arrays import Bools, Floats
+from controller.planning.adaptive.exact import optimise
+from controller.planning.adaptive.instance import Instance
+from controller.planning.adaptive.ranking import greedy_ranking, plain_ranking, without_idle
+from controller.planning.adaptive.savings import Savings
+from controller.planning.search import NEGLIGIBLE, Search
+
+METHODS = ("default", "exact", "plain-ranking", "greedy-ranking")
+
+_SMALL = 2_000
+_TRACTABLE = 60_000
+"""Variables in the exact program."""
+_REPLICAS_FREED = 150
+_PATIENCE = 40
+
+
+def solve(instance: Instance, method: str, search: Search[Bools]) -> None:
+    table = Savings.of(instance)
+    search.fall_back_on(table.nothing(), table.base)
+    search.prove(table.bound())
+    stored = plain_ranking(table) if method == "plain-ranking" else greedy_ranking(table)
+    search.offer(stored, table.cost(stored))
+    if method not in ("default", "exact") or search.done:
+        return
+    _keep(table, search, stored)
+    variables = np.count_nonzero(table.saving)
+    if method == "default" and variables > _SMALL:
+        _decompose(table, search, search.remaining * (0.5 if variables <= _TRACTABLE else 0))
+        if search.near_enough or variables > _TRACTABLE:
+            return
+    optimise(
+        table,
+        search.best,
+        table.saving.max(axis=2) > 0,
+        search.remaining,
+        search.gap if method == "exact" or variables <= _SMALL else max(search.gap, NEGLIGIBLE),
+        lambda found: search.offer(without_idle(table, found), table.cost(found)),
+        search.prove,
+    )
+
+
+def _decompose(table: Savings, search: Search[Bools], reserve: float) -> None:
+    # Small inputs need not wait for Numba.
+    from controller.planning.adaptive.pricing import Pricing
+
+    pricing = Pricing(table, search.best)
+    share = pricing.converge(search, reserve=search.remaining / 3)
+    _keep(table, search, greedy_ranking(table, share > 1 - 1e-9))
+    search.prove(pricing.bound())
+    rng, idle = np.random.default_rng(0), 0
+    while not search.near_enough and search.remaining > reserve:
+        cost, found = search.cost, [search.best]
+        free = _in_doubt(table, found[0], share, pricing.price, rng)
+        optimise(table, found[0], free, min(2.0, search.remaining), 1e-6, found.append)
+        _keep(table, search, found[-1])
+        idle = idle + 1 if search.cost >= cost else 0
+        if idle == _PATIENCE:
+            return
+
+
+def _in_doubt(
+    table: Savings, stored: Bools, share: Floats, price: Floats, rng: np.random.Generator
+) -> Bools:
+    """Replicas at a few sites that are worth about their rent, or that the relaxation disputes."""
+    sites = rng.permutation(np.flatnonzero(table.storage))[: rng.integers(2, 6)]
+    here = np.isin(table.node, sites)
+    # What each replica is worth if these sites are emptied, and if they are left as they are.
+    most = np.array([table.gains(k, held & ~here) for k, held in enumerate(stored)])
+    least = np.array([table.margins(k, held) for k, held in enumerate(stored)])
+    rent = table.size * price[table.node]
+    doubt = np.abs(least - rent) * rng.lognormal(0, 1, rent.shape)
+    doubt[np.abs(share - stored) > 0.01] *= 0.1
+    doubt[~here | ((most == 0) & ~stored)] = np.inf
+    limit = np.partition(doubt, min(_REPLICAS_FREED, doubt.size - 1), axis=None)
+    return np.asarray(doubt < limit[min(_REPLICAS_FREED, doubt.size - 1)])
+
+
+def _keep(table: Savings, search: Search[Bools], stored: Bools) -> None:
+    stored = without_idle(table, greedy_ranking(table, without_idle(table, stored)))
+    search.offer(stored, table.cost(stored))

@@ -1,0 +1,1 @@
+"""What to lease and where to store each object (Nguyen, Chou and Boustead)."""

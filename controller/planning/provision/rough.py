@@ -1,0 +1,63 @@
+"""A fair plan from NumPy alone, to have in hand while Numba compiles."""
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.errors import InputError
+from controller.planning.provision.columns import Columns, fit
+from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.routing import blend, cheapest_routing
+from controller.planning.provision.start import first_plan
+from controller.planning.search import Search
+
+
+def rough(instance: Instance, search: Search[Shares]) -> None:
+    """Leases the sites that are cheapest for their capacity, with some to spare."""
+    outlay = instance.startup + instance.capacity * instance.serving
+    order = np.argsort(outlay / instance.room, kind="stable")
+    before = np.cumsum(instance.capacity[order]) - instance.capacity[order]
+    cheap = np.isin(np.arange(len(order)), order[before < 1.2 * instance.rate.sum()])
+    part = instance.at(instance.completed(cheap, outlay))
+    try:
+        start = first_plan(part)
+    except InputError:
+        part, start = instance, search.best
+    search.offer(start, instance.cost(start))
+
+    def propose(price: Floats) -> Columns:
+        return Columns.of(part, _spread(part, part.unit_cost + price))
+
+    columns = Columns.of(part, start) + Columns.of(part, cheapest_routing(part, part.unit_cost))
+    fit(part, columns + propose(np.zeros(len(order))), propose, 3, search)
+
+
+def _spread(instance: Instance, unit_cost: Floats) -> Shares:
+    """Customers use the nearest replica. Those that save most distance for their cost are added."""
+    demand = instance.demand
+    far = 1e6 * (instance.distance.max() + 1)
+    distance = np.where(instance.reach, instance.distance, far)
+    sites = np.flatnonzero(instance.usable)
+    site = np.zeros(demand.shape, np.int64)
+    way, paid = np.full(demand.shape, far), np.zeros(demand.shape)
+    late = np.arange(len(demand))
+    for _ in sites:
+        mix, now, rate, cost = instance.mix[late], way[late], demand[late], paid[late]
+        beyond = (mix * now).sum(axis=1) - instance.finite_limit[late]
+        worth = np.zeros((len(late), len(sites)))
+        for at, new in enumerate(sites):
+            saved = np.maximum(now - distance[:, new], 0)
+            extra = (rate * (saved > 0) * (unit_cost[:, new] - cost)).sum(axis=1)
+            extra += instance.size[late] * instance.storage[new]
+            worth[:, at] = np.minimum((mix * saved).sum(axis=1), beyond) / extra.clip(1e-100)
+        choice = sites[worth.argmax(axis=1)]
+        row, customer = np.nonzero(distance.T[choice] < now)
+        site[late[row], customer] = choice[row]
+        way[late[row], customer] = distance[customer, choice[row]]
+        paid[late[row], customer] = unit_cost[customer, choice[row]]
+        mean = (mix * way[late]).sum(axis=1)
+        cut_off = ((way[late] == far) & (rate > 0)).any(axis=1)
+        late = late[cut_off | (mean > instance.finite_limit[late] * (1 + 1e-9))]
+        if not late.size:
+            break
+    site[late] = distance.argmin(axis=1)
+    return blend(instance, np.arange(len(site)), site, site, np.ones(len(site)))

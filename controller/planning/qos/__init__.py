@@ -1,0 +1,1 @@
+"""Where a latency guarantee needs a copy (Tang and Xu)."""
