@@ -21,8 +21,8 @@ class Request:
     sent: float
     node: str
     content: str
-    split: Mapping[str, float] | None
-    """The shares in force, unless they were just changing."""
+    split: Mapping[str, float] | None = None
+    """The shares in force, if they were the same from the request to its answer."""
     site: str | None = None
     """Who gave the right answer, if anyone did."""
     done: bool = False
@@ -57,7 +57,8 @@ class Load:
         return [request for request in self.requests if start <= request.sent < end]
 
     async def _send(self, client: aiohttp.ClientSession, node: str, content: str) -> None:
-        request = Request(time.monotonic(), node, content, self._watch.in_force(node, content))
+        request = Request(time.monotonic(), node, content)
+        split = self._watch.in_force(node, content)
         path = f"/{content}/{len(self.requests) % _OBJECTS}"
         self.requests.append(request)
         try:
@@ -66,4 +67,6 @@ class Load:
                     request.site = reply.headers.get("X-Site", ORIGIN)
         except (aiohttp.ClientError, TimeoutError):
             pass
+        if split is self._watch.in_force(node, content):
+            request.split = split
         request.done = True

@@ -99,7 +99,7 @@ class Scenario:
         self._load.multiplier = _PEAK
         await self._until(lambda: self._replicas >= _PEAK_REPLICAS, "more replicas")
         self._end("rise")
-        await asyncio.sleep(self._pace.hold)
+        await self._hold(self._pace.hold)
         self._end("peak")
         for kind, names in (("access", DISTANCES), ("site", SITES)):
             self._outcome.agent_mib[kind] = max(map(self._stack.resident_mib, names))
@@ -112,7 +112,7 @@ class Scenario:
         self._outcome.balancer_errors = self._stack.balancer_errors()
 
     async def _settle_low(self) -> None:
-        await asyncio.sleep(self._pace.hold / 2)
+        await self._hold(self._pace.hold / 2)
         await self._until(self._shrunk, "fewer replicas")
 
     async def _lose_site(self) -> None:
@@ -122,7 +122,7 @@ class Scenario:
         self._stack.kill(site)
         await self._until(lambda: site in self._watch.last_wills, "the last will")
         await self._until(lambda: self._avoids(site), f"traffic to leave {site}")
-        await asyncio.sleep(self._pace.hold / 2)
+        await self._hold(self._pace.hold / 2)
         await self._until(self._off_origin, "replicas elsewhere")
         will, requests = self._watch.last_wills[site], self._end("site killed")
         await self._answered(requests)
@@ -131,6 +131,8 @@ class Scenario:
     async def _lose_control(self) -> None:
         self._say("The controller and the broker are killed.")
         self._stack.kill("controller")
+        # Shares can be measured only against a split whose confirmation has come through.
+        await self._until(lambda: all(self._splits()), "the last confirmations")
         self._stack.kill("broker")
         await asyncio.sleep(self._pace.hold / 2)
         self._end("controller and broker killed")
@@ -142,9 +144,11 @@ class Scenario:
     def _shrunk(self) -> bool:
         return self._replicas < _PEAK_REPLICAS - 1
 
+    def _splits(self) -> list[dict[str, float] | None]:
+        return [self._watch.in_force(node, content) for node in DISTANCES for content in RATES]
+
     def _avoids(self, site: str) -> bool:
-        splits = [self._watch.in_force(node, content) for node in DISTANCES for content in RATES]
-        return all(split and site not in split for split in splits)
+        return all(split and site not in split for split in self._splits())
 
     def _off_origin(self) -> bool:
         return self._avoids(ORIGIN)
@@ -154,6 +158,15 @@ class Scenario:
         requests = self._load.between(began, self._phase_began)
         self._outcome.phases[name] = Phase(name, requests, self._replicas)
         return requests
+
+    async def _hold(self, seconds: float) -> None:
+        """On a busy machine, go on until enough requests have met a split to measure shares."""
+        first = len(self._load.requests)
+        enough = 0.8 * seconds * self._load.multiplier * len(DISTANCES) * sum(RATES.values())
+        await asyncio.sleep(seconds)
+        await self._until(
+            lambda: sum(bool(r.split) for r in self._load.requests[first:]) >= enough, "requests"
+        )
 
     async def _answered(self, requests: list[Request]) -> None:
         await self._until(lambda: all(request.done for request in requests), "the answers")
