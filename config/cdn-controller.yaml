@@ -109,8 +109,9 @@ rollout:
   confirm: true
   # Time that a new replica needs before it can serve.
   warmup: 30s
-  # A replica stays while any plan of this last stretch wanted it.
-  scale_down_delay: 1m
+  # A replica stays while any plan of this last stretch wanted it. Unset: the warm-up and two
+  # intervals.
+  # scale_down_delay: 5m
   # A replica that is not ready this long after its warm-up is placed elsewhere, and its site is
   # not asked again for as long. Unset: ten intervals.
   # ready_timeout: 10m

@@ -65,6 +65,7 @@ EXAMPLES = {
     "mqtt.tls": "{ca_file: ca.pem, cert_file: controller.pem, key_file: controller.key}",
     "state_dir": "/var/lib/cdn-controller",
     "max_distance": "65",
+    "rollout.scale_down_delay": "5m",
     "rollout.ready_timeout": "10m",
     "rollout.confirm_timeout": "2m",
     "solver.time_limit": "20s",

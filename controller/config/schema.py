@@ -149,8 +149,9 @@ class Rollout(Section):
     """Wait for the agents' status. `false`: there are no agents, so trust `warmup`."""
     warmup: Duration = 30.0
     """Time that a new replica needs before it can serve."""
-    scale_down_delay: Duration = 60.0
-    """A replica stays while any plan of this last stretch wanted it."""
+    scale_down_delay: Duration | None = None
+    """A replica stays while any plan of this last stretch wanted it. Unset: the warm-up and two
+    intervals."""
     ready_timeout: Duration | None = None
     """A replica that is not ready this long after its warm-up is placed elsewhere, and its site
     is not asked again for as long. Unset: ten intervals."""
@@ -325,6 +326,11 @@ class Config(Section):
                 f"sample_period ({format_duration(self.sample_period)})",
             )
         return self
+
+    @property
+    def scale_down_delay(self) -> float:
+        delay = self.rollout.scale_down_delay
+        return self.rollout.warmup + 2 * self.interval if delay is None else delay
 
     @property
     def samples_per_interval(self) -> int:

@@ -87,7 +87,8 @@ class Loop:
     def sample(self, rates: Floats, wall: float) -> None:
         """Learn from the sample that began at `wall`. `rates` [node, content] is NaN if missing."""
         capacity = self._rollout.readiness.ready * self.network.capacity
-        self._outlook.observe(rates, wall, self._rollout.shifts.share, capacity)
+        limited = self._goal.overflowing | self.config.paused
+        self._outlook.observe(rates, wall, self._rollout.shifts.share, capacity, limited)
         self._silence.observe(rates)
         self._calendar.observe(rates, wall)
         self._wall = wall + self.config.sample_period

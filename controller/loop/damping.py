@@ -6,6 +6,8 @@ from controller.arrays import Floats, Ints
 
 _SURGE = 0.1
 """Need beyond the planned capacity, as a share of it, that cannot wait for the next interval."""
+_OVERHEAD, _SMALL_POOL = 4.0, 15.0
+"""A replica looks 27% dearer at an empty site, 13% in a pool of 15, and 3% in a pool of 100."""
 
 
 class ScaleDownDelay:
@@ -21,6 +23,18 @@ class ScaleDownDelay:
         self._plans.append((now, replicas))
         most: Ints = np.maximum.reduce([plan for _, plan in self._plans])
         return most
+
+
+def upkeep_with_overhead(maintain_cost: Floats, replicas: Ints) -> Floats:
+    """[site]: the price of a replica to the solver, a little higher where there are few.
+
+    One round sees no loss in spreading a content over many small pools. Over time each of them
+    rounds up, warms and waits to scale down on its own. With this, growth goes to the large pools
+    and cuts to the small ones, unless distance says otherwise, and nothing is moved to get there.
+    """
+    pool = replicas.sum(axis=1) / max(int(replicas.any(axis=0).sum()), 1)
+    upkeep: Floats = maintain_cost * (1 + _OVERHEAD / (_SMALL_POOL + pool))
+    return upkeep
 
 
 def surging(need: Floats, capacity: Floats) -> bool:

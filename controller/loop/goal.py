@@ -1,6 +1,7 @@
 """The replica counts to aim for: the question put to the solver, and what is made of its answer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from controller.arrays import Bools, Ints
 from controller.config import Config, Network
 from controller.config.schema import Event
 from controller.loop import reasons
-from controller.loop.damping import ScaleDownDelay
+from controller.loop.damping import ScaleDownDelay, upkeep_with_overhead
 from controller.loop.outlook import Expectation
 from controller.loop.reasons import Reason
 from controller.loop.steering import WHOLE
@@ -23,13 +24,18 @@ class Goal:
 
     def __init__(self, config: Config, network: Network, rollout: Rollout) -> None:
         self._config, self._network, self._rollout = config, network, rollout
-        self._delay = ScaleDownDelay(config.rollout.scale_down_delay)
+        self._delay = ScaleDownDelay(config.scale_down_delay)
         self._overflow = np.zeros_like(network.capacity)
         self.exists = False
         """False until there is a plan or an adopted placement. Till then nothing is published."""
         self.replicas: Ints = np.zeros_like(network.at_most)
         self.plan: Plan | None = None
         self.cost: dict[str, float] = {}
+
+    @property
+    def overflowing(self) -> Bools:
+        """[content]: the latest plan found no room for some of the demand or its margin."""
+        return self._overflow > 0
 
     def impaired(self) -> Bools:
         """Where an order for more replicas would not be met."""
@@ -44,6 +50,9 @@ class Goal:
         """`floor`: replicas to keep whatever the forecast, as far as the config allows."""
         network, costs, at_most = self._network, self._config.costs, self.at_most()
         at_least = np.minimum(network.at_least, at_most)
+        upkeep = network.maintain_cost
+        if self._config.solver.method != "paper":
+            upkeep = upkeep_with_overhead(upkeep, self.replicas)
         return Problem(
             names=network.names,
             distance=network.distance,
@@ -57,7 +66,7 @@ class Goal:
             std=expected.std,
             epsilon=self._config.epsilon,
             distance_cost=costs.distance,
-            maintain_cost=network.maintain_cost,
+            maintain_cost=upkeep,
             add_cost=costs.add,
             remove_cost=costs.remove,
         )
@@ -85,7 +94,8 @@ class Goal:
             *reasons.for_overflow(network.names, self._overflow, overflow),
         ]
         self.exists, self.plan, self._overflow = True, plan, overflow
-        self.cost = problem.cost_terms(plan.replicas, plan.share)
+        billed = replace(problem, maintain_cost=network.maintain_cost)
+        self.cost = billed.cost_terms(plan.replicas, plan.share)
         return explained
 
     def adopt(self, sites: Sequence[int], now: float) -> list[Reason]:

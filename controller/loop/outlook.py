@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Bools, Floats
 from controller.config import Config, Network
 from controller.forecast import make_forecaster
+from controller.forecast.margin import Margin
 from controller.snapshot import Snapshot, nest, part, saved
 
 _MEMORY = 1000
@@ -42,25 +43,38 @@ class Accuracy(NamedTuple):
 
 class Outlook:
     def __init__(self, config: Config, network: Network) -> None:
-        nodes, _, contents = network.names.shape
+        nodes, sites, contents = network.names.shape
         period = config.sample_period
         self._forecaster = make_forecaster(config.forecast, nodes, contents, period)
+        self._feedback = config.forecast.method != "paper"
+        self._margin = Margin(config.epsilon, sites, contents)
         self._steps = math.ceil(config.rollout.warmup / period - 1e-9) + config.samples_per_interval
         self._totals = np.zeros((2, contents))
         self._recent = np.zeros((5, contents))
         self._previous = np.full((nodes, contents), np.nan)
         self._next: Expectation | None = None
 
-    def observe(self, rates: Floats, wall: float, share: Floats, capacity: Floats) -> None:
-        """Learn from the sample that began at `wall`, served by `share` on `capacity`."""
+    def observe(
+        self, rates: Floats, wall: float, share: Floats, capacity: Floats, limited: Bools
+    ) -> None:
+        """Learn from the sample that began at `wall`, served by `share` on `capacity`.
+
+        `limited` is [content]: no wider margin could be had, so overload is not its fault.
+        """
+        expected = self.next_sample()
         load = np.einsum("ijc,ic->jc", share, np.nan_to_num(rates))
-        counts = np.array([(load > 0).sum(axis=0), (load > capacity * (1 + 1e-9)).sum(axis=0)])
+        loaded, overloaded = load > 0, load > capacity * (1 + 1e-9)
+        counts = np.array([loaded.sum(axis=0), overloaded.sum(axis=0)])
         compared = ~np.isnan(rates + self._previous)
-        amounts = rates, abs(rates - self.next_sample().demand), abs(rates - self._previous)
+        amounts = rates, abs(rates - expected.demand), abs(rates - self._previous)
         self._totals += counts
         self._recent *= 1 - 1 / _MEMORY
         self._recent += [*counts, *(np.sum(amount, axis=0, where=compared) for amount in amounts)]
 
+        if self._feedback:
+            error = np.where(compared, rates - expected.demand, 0.0)
+            self._margin.note_errors(error, expected.std[0], share)
+            self._margin.note_overload(loaded & (capacity > 0) & ~limited, overloaded)
         self._forecaster.update(rates, wall)
         self._previous, self._next = rates, None
 
@@ -75,8 +89,10 @@ class Outlook:
         return self._expect(self._steps)
 
     def _expect(self, steps: int) -> Expectation:
-        forecast = self._forecaster.forecast(steps)
-        return Expectation(forecast.mean.mean(axis=0), forecast.mean, forecast.std)
+        mean, std = self._forecaster.forecast(steps)
+        if self._feedback:
+            std *= self._margin.factor
+        return Expectation(mean.mean(axis=0), mean, std)
 
     def accuracy(self) -> Accuracy:
         loaded, overloaded, demand, error, naive_error = self._recent
@@ -95,10 +111,12 @@ class Outlook:
         return {
             "totals": saved(self._totals, "tally", "content"),
             "recent": saved(self._recent, "tally", "content"),
+            **nest("margin", self._margin.snapshot()),
             **nest("forecast", self._forecaster.snapshot()),
         }
 
     def restore(self, snapshot: Snapshot) -> None:
         self._totals, self._recent = snapshot["totals"].values, snapshot["recent"].values
+        self._margin.restore(part("margin", snapshot))
         self._forecaster.restore(part("forecast", snapshot))
         self._next = None

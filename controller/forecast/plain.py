@@ -1,0 +1,79 @@
+"""The predictor of Lo Presti et al., section II: an autoregression with Gaussian errors."""
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.config.schema import Forecasting
+from controller.forecast.base import SERIES, Forecast, compact, expanded, ratio
+from controller.forecast.rls import RlsBank
+from controller.forecast.spread import newcomer_std
+from controller.snapshot import Snapshot, nest, part, saved
+
+_DOUBT, _CEILING = 100.0, 1e6
+_RUNAWAY = 3.0
+"""A fit can be unstable. Its forecast stops at this multiple of the largest recent sample."""
+
+
+class PlainForecaster:
+    def __init__(self, settings: Forecasting, nodes: int, contents: int, period: float) -> None:
+        shape, self._period = (nodes, contents), period
+        last_value = [0.0, 1.0] + [0.0] * (settings.order - 1)
+        self._rls = RlsBank(shape, last_value, settings.forgetting, _DOUBT, _CEILING)
+        self._lags = np.full((settings.order, *shape), np.nan)
+        """The latest sample first."""
+        self._unit = np.zeros(shape)
+        """The largest sample so far. Dividing by it makes the fit the same at any rate."""
+        self._squares = np.zeros(shape)
+        self._count = np.zeros(shape)
+        self._waited = np.zeros(shape)
+
+    def update(self, rates: Floats, wall: float) -> None:
+        seen = ~np.isnan(rates)
+        self._lags = np.where(np.isnan(self._lags), rates, self._lags)
+        self._unit = np.fmax(self._unit, rates)
+        unit = np.where(self._unit > 0, self._unit, 1.0)
+        features = np.concatenate([np.ones((1, *unit.shape)), np.nan_to_num(self._lags) / unit])
+        target = np.nan_to_num(rates) / unit
+        expected = self._rls.predict(features).clip(0, _RUNAWAY)
+        self._squares += seen * (unit * (target - expected)) ** 2
+        self._rls.update(features, target, (seen & (self._count > 0)).astype(float))
+        self._lags = np.where(seen, np.concatenate([rates[None], self._lags[:-1]]), self._lags)
+        self._count += seen
+        self._waited += seen.any()
+
+    def forecast(self, steps: int) -> Forecast:
+        order, theta = len(self._lags), self._rls.weights[1:]
+        intercept = self._rls.weights[0] * self._unit
+        # Time runs backwards along these two, so that a slice is a set of lags.
+        path = np.concatenate([np.zeros((steps, *intercept.shape)), np.nan_to_num(self._lags)])
+        impulse = np.zeros_like(path)
+        impulse[steps - 1] = 1
+        limit = _RUNAWAY * np.maximum(path.max(axis=0), self._unit / _RUNAWAY)
+        for at in reversed(range(steps)):
+            lags = slice(at + 1, at + 1 + order)
+            path[at] = (intercept + (theta * path[lags]).sum(axis=0)).clip(0, limit)  # (2)
+            impulse[at] += (theta * impulse[lags]).sum(axis=0).clip(-_RUNAWAY, _RUNAWAY)
+        mean, psi = path[:steps][::-1], impulse[:steps][::-1]
+        noise = ratio(self._squares, np.maximum(self._count - 2 * order - 1, 1))
+        variance = noise * np.cumsum(psi**2, axis=0)  # (6)
+        doubt = newcomer_std(path[steps], self._count, self._waited)
+        return Forecast(mean.copy(), np.sqrt(variance + doubt**2))
+
+    def snapshot(self) -> Snapshot:
+        own = {
+            "period": saved(self._period),
+            "lags": compact(self._lags, "lag"),
+            "unit": compact(self._unit),
+            "squares": compact(self._squares),
+            "count": saved(self._count, *SERIES),
+            "waited": compact(self._waited),
+        }
+        return nest("plain", own | nest("rls", self._rls.snapshot()))
+
+    def restore(self, snapshot: Snapshot) -> None:
+        own = part("plain", snapshot)
+        self._lags, self._unit = expanded(own["lags"]), expanded(own["unit"])
+        self._waited = expanded(own["waited"])
+        if own["period"].values == self._period:
+            self._squares, self._count = expanded(own["squares"]), expanded(own["count"])
+            self._rls.restore(part("rls", own))
