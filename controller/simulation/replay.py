@@ -1,0 +1,103 @@
+"""One policy, played over one workload."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TextIO
+
+import numpy as np
+
+from controller.arrays import Floats, Ints
+from controller.config import Config, Network
+from controller.names import Names
+from controller.simulation.figures import Figures, Tally
+from controller.simulation.fleet import Sites
+from controller.simulation.policies import HPA_TARGET, make_policy
+from controller.simulation.workloads import Workload
+
+SETTLING = 100
+"""Samples at the start that count in no figure, since every run begins with no replicas."""
+
+
+@dataclass(frozen=True)
+class History:
+    """Arrays are [sample, content] in requests a second, unless they say otherwise."""
+
+    demand: Floats
+    forecast: Floats
+    """NaN for a policy that makes none."""
+    peak: Floats
+    """The forecast with its margin."""
+    capacity: Floats
+    """Of the ready replicas."""
+    unserved: Floats
+    replicas: Floats
+    """[sample, site]: those held."""
+
+
+@dataclass(frozen=True)
+class Result:
+    figures: Figures
+    history: History
+
+
+def settling_samples(samples: int) -> int:
+    return SETTLING if samples > SETTLING else samples // 2
+
+
+def replay(
+    config: Config,
+    workload: Workload,
+    policy: str = "default",
+    *,
+    hpa_target: float = HPA_TARGET,
+    settling: int | None = None,
+    decisions: TextIO | None = None,
+    advance: Callable[[], object] = bool,
+) -> Result:
+    """`decisions` gets a line of JSON for each sample, and `advance` is called after each."""
+    trace, network = workload.trace, Network.from_config(config)
+    samples, _, contents = trace.rates.shape
+    settling = settling_samples(samples) if settling is None else settling
+    decider = make_policy(policy, config, trace, hpa_target)
+    sites, tally = Sites(config), Tally(config, network)
+    history = History(
+        *(np.full((samples, size), np.nan) for size in [contents] * 5 + [len(config.sites)])
+    )
+
+    before = sites.held
+    for at, measured in enumerate(trace.rates):
+        now = trace.start + at * trace.period
+        share, forecast, peak = decider.decide(sites, now)
+        # Only now, so that a policy learns of an outage by suffering a sample of it.
+        sites.set_online(workload.online(at, len(config.sites)))
+        rates, held, ready = np.nan_to_num(measured), sites.held, sites.ready
+
+        if at >= settling:
+            tally.add(rates, share, held, ready, before)
+        if decisions:
+            decisions.write(_as_json(network.names, held, share) + "\n")
+        capacity = ready * network.capacity
+        served = np.minimum(np.einsum("ijc,ic->jc", share, rates), capacity).sum(axis=0)
+        history.demand[at], history.capacity[at] = rates.sum(axis=0), capacity.sum(axis=0)
+        history.unserved[at] = (history.demand[at] - served).clip(min=0)
+        history.forecast[at], history.peak[at] = forecast, peak
+        history.replicas[at] = held.sum(axis=1)
+
+        decider.observe(measured, now)
+        sites.age()
+        before = held
+        advance()
+    return Result(tally.figures(), history)
+
+
+def _as_json(names: Names, held: Ints, share: Floats) -> str:
+    replicas: dict[str, dict[str, int]] = {}
+    for site, content in np.argwhere(held).tolist():
+        counts = replicas.setdefault(names.sites[site], {})
+        counts[names.contents[content]] = int(held[site, content])
+    split: dict[str, dict[str, dict[str, float]]] = {}
+    for node, site, content in np.argwhere(share > 0).tolist():
+        shares = split.setdefault(names.nodes[node], {}).setdefault(names.contents[content], {})
+        shares[names.sites[site]] = float(share[node, site, content])
+    return json.dumps({"replicas": replicas, "split": split})

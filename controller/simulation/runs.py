@@ -1,0 +1,80 @@
+"""Several simulations side by side, one on each core."""
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TextIO
+
+from controller.config import Config
+from controller.simulation.policies import HPA_TARGET
+from controller.simulation.replay import Result, replay
+from controller.simulation.workloads import Workload
+
+if TYPE_CHECKING:
+    from multiprocessing.sharedctypes import Synchronized
+
+_played: "Synchronized[int]"
+"""In a worker: the samples that all workers have played."""
+
+
+@dataclass(frozen=True)
+class Run:
+    policy: str
+    config: Config
+    workload: Workload
+    settings: dict[str, str] = field(default_factory=dict)
+    """What a sweep has changed in the config."""
+    hpa_target: float = HPA_TARGET
+
+    @property
+    def label(self) -> str:
+        return " ".join([self.policy, *(f"{key}={value}" for key, value in self.settings.items())])
+
+    @property
+    def samples(self) -> int:
+        return len(self.workload.trace.rates)
+
+    def play(self, advance: Callable[[], object], decisions: TextIO | None = None) -> Result:
+        return replay(
+            self.config,
+            self.workload,
+            self.policy,
+            hpa_target=self.hpa_target,
+            decisions=decisions,
+            advance=advance,
+        )
+
+
+def play_all(runs: Sequence[Run], advance: Callable[..., object]) -> list[Result]:
+    """`advance` is told of the samples played: one, or as many as its argument."""
+    slow = sum(run.policy in ("default", "paper") for run in runs)
+    workers = min(slow, runs[0].config.solver.workers or os.cpu_count() or 1)
+    if workers <= 1:
+        return [run.play(advance) for run in runs]
+    context = multiprocessing.get_context("spawn")
+    played, told = context.Value("q", 0), 0
+    with context.Pool(workers, _start_worker, (played,)) as pool:
+        results = pool.map_async(_play, runs, chunksize=1)
+        while not results.ready():
+            results.wait(0.2)
+            before, told = told, played.value
+            advance(told - before)
+        return results.get()
+
+
+def _start_worker(played: "Synchronized[int]") -> None:
+    global _played
+    _played = played
+    # Ctrl-C reaches the whole process group. The parent answers it, and ends the pool.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _play(run: Run) -> Result:
+    return run.play(_count)
+
+
+def _count() -> None:
+    with _played.get_lock():
+        _played.value += 1
