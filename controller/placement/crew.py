@@ -1,14 +1,16 @@
 """Runs one subproblem for each content: here, or on whatever executor is lent to it."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, replace
 
 from controller.placement.budget import Budget
-from controller.placement.search import Result, Task, improve
+from controller.placement.search import Result, Task
 
 log = logging.getLogger(__name__)
+
+Job = Callable[[Task], Result]
 
 _PATIENCE = 0.02
 """Seconds between looks at the budget while waiting for a worker."""
@@ -22,7 +24,7 @@ class Crew:
     threads: int = 1
     """Cores here, for the work that is not split into tasks."""
 
-    def run(self, tasks: Sequence[Task], budget: Budget) -> list[Result | None]:
+    def run(self, job: Job, tasks: Sequence[Task], budget: Budget) -> list[Result | None]:
         """Results in the order of the tasks, with None where time ran out.
 
         Each task is given its share of the time left when it is sent, as seconds and not as a
@@ -31,16 +33,17 @@ class Crew:
         results: list[Result | None] = [None] * len(tasks)
         waiting = list(reversed(range(len(tasks))))
         if self.executor and len(tasks) > 1:
-            self._farm_out(self.executor, tasks, waiting, results, budget)
+            self._farm_out(self.executor, job, tasks, waiting, results, budget)
         while waiting and budget.seconds:
             seconds = budget.seconds / len(waiting)
             index = waiting.pop()
-            results[index] = improve(replace(tasks[index], seconds=seconds))
+            results[index] = job(replace(tasks[index], seconds=seconds))
         return results
 
     def _farm_out(
         self,
         executor: Executor,
+        job: Job,
         tasks: Sequence[Task],
         waiting: list[int],
         results: list[Result | None],
@@ -53,7 +56,7 @@ class Crew:
                 while waiting and len(running) <= self.workers:
                     turns = max((len(waiting) + len(running)) / self.workers, 1.0)
                     task = replace(tasks[waiting[-1]], seconds=0.9 * budget.seconds / turns)
-                    future = executor.submit(improve, task)
+                    future = executor.submit(job, task)
                     running[future] = waiting.pop()
                 for future in wait(running, _PATIENCE, FIRST_COMPLETED).done:
                     results[running[future]] = future.result()

@@ -8,24 +8,27 @@ under a site's limit. Each later round rounds differently, and keeps each conten
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.placement.allocation import Placement
 from controller.placement.budget import Budget
-from controller.placement.crew import Crew
+from controller.placement.crew import Crew, Job
 from controller.placement.incumbent import Incumbent
+from controller.placement.market import Market
 from controller.placement.model import DUST
 from controller.placement.problem import Outcome, Problem
 from controller.placement.relaxation import Duals, Map, Relaxation
-from controller.placement.search import Task, improve
+from controller.placement.search import Result, Task, improve, survey
 
 _COLD_STEPS, _WARM_STEPS, _DIVE_STEPS = 200, 60, 120
 _PATIENCE = 3
 """Rounds in a row that may bring nothing."""
 _PROGRESS = 1e-5
 _VISITS = 30
+_SURVEY_WORK, _SURVEY_VISITS, _WINDOW = 12, 4, 0.7
 _MANY = 8
 """Replicas at one site, beyond which moving them one at a time is too slow."""
 
@@ -72,6 +75,9 @@ class _Rounds:
         self._parts = [model.part(slice(c, c + 1)) for c in range(len(model.held))]
         self._placed: list[Placement] = []
         """Each content's best at the prices. Together they may break a site's limit."""
+        self._fitting: list[Placement] = []
+        """The best that fit together."""
+        self._market = Market(len(self._parts), model.slots)
         self._tried: list[set[object]] = [set() for _ in self._parts]
 
     def run(self) -> Outcome:
@@ -86,7 +92,9 @@ class _Rounds:
             best.prove(float(bounds.sum() - relaxation.price @ self._model.slots))
             if not best.within(self._gap):
                 self._place(self._sketches(number), bounds)
-                best.offer(self._fitted(self._placed))
+                self._settle(self._fitted(self._placed))
+            if not best.within(self._gap):
+                self._trade(number)
             if best.within(self._gap):
                 return "optimal"
             if budget.spent or budget.work < 1:
@@ -122,12 +130,69 @@ class _Rounds:
                 task = replace(task, start=placed, visits=_VISITS)
             else:
                 continue
-            tasks[content] = replace(task, work=budget.work)
-        results = self._crew.run(list(tasks.values()), budget)
-        budget.spend(sum(result.work for result in results if result) / len(self._parts))
-        for content, result in zip(tasks, results, strict=True):
-            if result and result.placement.priced(price) <= tasks[content].to_beat:
+            tasks[content] = task
+        for content, result in self._run(improve, tasks, budget).items():
+            if result.placement.priced(price) <= tasks[content].to_beat:
                 self._placed[content] = result.placement
+
+    def _run(self, job: Job, tasks: dict[int, Task], budget: Budget) -> dict[int, Result]:
+        limited = [replace(task, work=min(task.work, budget.work)) for task in tasks.values()]
+        answers = zip(tasks, self._crew.run(job, limited, budget), strict=True)
+        results = {content: result for content, result in answers if result}
+        budget.spend(sum(result.work for result in results.values()) / len(self._parts))
+        return results
+
+    def _settle(self, placements: list[Placement]) -> None:
+        for content, placement in (*enumerate(placements), *enumerate(self._placed)):
+            self._market.note(content, placement)
+        if not self._fitting or (
+            _total(placements) < _total(self._fitting)
+            and (_usage(placements) <= self._model.slots).all()
+        ):
+            self._fitting = placements
+            self._best.offer(placements)
+
+    def _trade(self, number: int) -> None:
+        """Ask each content what other uses of the full sites would cost it, and take the best."""
+        market, price, budget = self._market, self._relaxation.price, self._budget
+        slots = self._model.slots
+        loss = _total(self._fitting) - _total(self._placed) - price @ (_usage(self._placed) - slots)
+        if budget.spent or not _PROGRESS * self._best.value < loss < np.inf:
+            return
+        contested = np.maximum(_usage(self._placed), _usage(self._fitting)) >= slots
+        starts = self._fitting if number % 2 or self._best.overflows else self._placed
+        tasks = {
+            content: Task(
+                self._parts[content], start, price, visits=_SURVEY_VISITS, work=_SURVEY_WORK
+            )
+            for content, start in enumerate(starts)
+            if self._is_new(content, start.replicas, "survey")
+        }
+        window = loss if self._best.overflows else min(loss, _WINDOW)
+        job = partial(survey, contested=contested, window=window)
+        for content, result in self._run(job, tasks, budget.part(0.6)).items():
+            for counts, cost in result.others:
+                market.estimate(content, counts, cost)
+
+        for _ in range(3):
+            to_beat = _total(self._fitting) * (1 - _PROGRESS)
+            chosen = None if budget.spent else market.clear(price, to_beat, budget.seconds / 4)
+            if chosen is None:
+                return
+            tasks = {
+                content: Task(
+                    replace(self._parts[content], at_least=counts[None], at_most=counts[None]),
+                    self._fitting[content],
+                    price,
+                )
+                for content, counts in enumerate(chosen)
+                if not market.made(content, counts)
+            }
+            for content, result in self._run(improve, tasks, budget).items():
+                market.note(content, result.placement)
+            made = [found for each in enumerate(chosen) if (found := market.made(*each))]
+            if len(made) == len(chosen):
+                self._settle(made)
 
     def _is_new(self, content: int, counts: Ints, use: str) -> bool:
         key, tried = (use, counts.tobytes()), self._tried[content]
@@ -169,3 +234,12 @@ class _Rounds:
                 if may_overflow or new.share.sum() > old.share.sum() - DUST * len(old.share):
                     placed[content], counts[content] = new, new.replicas
         return placed
+
+
+def _total(placements: list[Placement]) -> float:
+    return sum(placement.cost for placement in placements)
+
+
+def _usage(placements: list[Placement]) -> Ints:
+    usage: Ints = np.sum([placement.replicas for placement in placements], axis=0)
+    return usage

@@ -36,8 +36,8 @@ class Frontier:
         self._cuts = np.concatenate([self._cuts, cut])
         np.maximum(self._bounds, self._around(cut, self._visited)[0], out=self._bounds)
 
-    def propose(self, target: float, visits: int) -> Ints | None:
-        """Untried counts that may cost under `target`, within `visits` of the walk's start."""
+    def propose(self, target: float, visits: int) -> tuple[Ints, float] | None:
+        """Untried counts and their bound, if one under `target` is found in so many `visits`."""
         while True:
             place = np.unravel_index(self._bounds.argmin(), self._bounds.shape)
             bound = self._bounds[place]
@@ -49,7 +49,7 @@ class Frontier:
             counts, key = moved[:-1], moved[:-1].tobytes()
             if bound < target and key not in self._tried:
                 self._tried.add(key)
-                return counts
+                return counts, float(bound)
             self._bounds[place] = np.inf
             if key not in self._seen and len(self._visited) < visits:
                 self._visit(counts)

@@ -17,6 +17,14 @@ _STATUS: dict[object, Status] = {
     highspy.HighsModelStatus.kInfeasible: "infeasible",
     highspy.HighsModelStatus.kObjectiveBound: "infeasible",
 }
+_QUICK_MIP = {
+    "mip_abs_gap": 1e-3,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_pscost_minreliable": 0,
+}
 
 
 class LinearProgram:
@@ -74,6 +82,15 @@ class LinearProgram:
         self._highs.setOptionValue("objective_bound", cutoff)
         self._highs.run()
         return _STATUS.get(self._highs.getModelStatus(), "unfinished")
+
+    def solve_in_integers(self, nodes: int, seconds: float) -> bool:
+        """Whether a solution with every column whole was found within those limits."""
+        every = np.arange(self.columns, dtype=np.int32)
+        self._highs.changeColsIntegrality(every.size, every, np.ones(every.size, np.uint8))
+        for name, value in (_QUICK_MIP | {"mip_max_nodes": nodes, "time_limit": seconds}).items():
+            self._highs.setOptionValue(name, value)
+        self._highs.run()
+        return bool(self._highs.getSolution().value_valid)
 
     def objective(self) -> float:
         return float(self._highs.getObjectiveValue())

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.arrays import Bools, Floats, Ints
 from controller.placement.allocation import Allocation, Placement
 from controller.placement.budget import Budget
 from controller.placement.frontier import Frontier
@@ -42,6 +42,8 @@ class Task:
 class Result:
     placement: Placement
     work: float
+    others: tuple[tuple[Ints, float], ...] = ()
+    """Other counts, each with an estimate of its cost."""
 
 
 def improve(task: Task) -> Result:
@@ -49,6 +51,34 @@ def improve(task: Task) -> Result:
     search = _Search(task)
     search.run()
     return Result(search.best, search.programs)
+
+
+def survey(task: Task, contested: Bools, window: float) -> Result:
+    """Find other ways to use the `contested` sites, dearer than the start by under `window`."""
+    model, start, price = task.model, task.start, task.price
+    budget = Budget(task.seconds, task.work)
+    allocation = Allocation(model, start, price, _SPACINGS[0])
+    base = allocation.solve(start.replicas, start.replicas)
+    frontier = Frontier(start.replicas, model.at_least[0], model.at_most[0])
+    frontier.add(allocation.cut(frontier.levels))
+    cheapest = {start.replicas[contested].tobytes(): base}
+    others, programs = [], 1
+    while base < np.inf and not budget.spent:
+        proposal = frontier.propose(base + window, task.visits)
+        if proposal is None:
+            break
+        counts, bound = proposal
+        use = counts[contested].tobytes()
+        to_beat = cheapest.get(use, base + window)
+        if bound < to_beat - _WORTHWHILE:
+            budget.spend(1)
+            programs += 1
+            value = allocation.solve(counts, counts, to_beat + _OVERSHOOT)
+            frontier.add(allocation.cut(frontier.levels))
+            if value < to_beat:
+                cheapest[use] = value
+                others.append((counts, start.priced(price) + value - base - float(price @ counts)))
+    return Result(start, programs, tuple(others))
 
 
 class _Search:
@@ -103,9 +133,10 @@ class _Search:
         while value > self._task.good_enough:
             if self._budget.spent and not (urgent and (overdraft := overdraft - 1) >= 0):
                 break
-            counts = frontier.propose(value - _WORTHWHILE, self._task.visits)
-            if counts is None:
+            proposal = frontier.propose(value - _WORTHWHILE, self._task.visits)
+            if proposal is None:
                 break
+            counts, _ = proposal
             tried = self._solve(allocation, counts, value + _OVERSHOOT)
             frontier.add(allocation.cut(frontier.levels))
             if tried < value - _WORTHWHILE:
