@@ -20,9 +20,9 @@ from controller.placement.model import Model
 # Single precision halves the time. The bound is worked out afresh in double.
 Singles = NDArray[np.float32]
 
-_REWARD_STEP = 0.05
-_REPLICA_STEP = 1.0
-_INERTIA = 0.1
+_REWARD_STEP = 0.15
+_REPLICA_STEP = 0.5
+_INERTIA = 0.25
 """Resistance of a share to change. Without it, a node with no variance would be all or nothing."""
 _NEAR_MISS = 0.1
 _REVIEW_EVERY = 16
@@ -64,7 +64,6 @@ class Cells:
             self._blend, self._age = np.zeros((*model.held.shape, model.mean.shape[1])), 0
         self._review()
         self._share = self._fill.mean(axis=0)
-        self._margin = np.sqrt(self._total(self._variance * (self._fill**2 + 0.01)))
         self._short = np.zeros_like(self._reward)
 
     def guess(self) -> Guess:
@@ -79,11 +78,12 @@ class Cells:
         middle = self._middle()
         level = middle - 1 + (_ROWS + 1 - middle) % 3
         cost = self.model.replica_cost(level.reshape(3, *self.model.held.shape), price)
-        net = self._refill(level) - cost.reshape(3, -1)
+        scale = np.tile(price_scale(self.model, price), len(self.model.held))
+        net = self._refill(level, scale) - cost.reshape(3, -1)
         below, at, above = net[(middle - 1 + _ROWS) % 3, np.arange(middle.size)]
 
         count, offset = self.replicas, self.replicas - middle
-        pace = _REPLICA_STEP * np.maximum(count, 1)
+        pace = _REPLICA_STEP * np.maximum(count, 1) / scale
         up = count + pace * (above - at) + pull * (np.maximum(offset, 0) - 0.5) + tilt
         down = count + pace * (at - below) + pull * (np.minimum(offset, 0) + 0.5) + tilt
         rises = (up > middle) & ((offset >= 0) | (down >= middle))
@@ -99,7 +99,7 @@ class Cells:
         served = np.bincount(self._source, self._share, self._reward.size)
         short = self.model.servable - served.reshape(self._reward.shape)
         # Looking one step ahead is what makes a primal-dual iteration settle and not circle.
-        rise = _REWARD_STEP * self._weight * (2 * short - self._short)
+        rise = self._reward_step * (2 * short - self._short)
         self._reward = _between(self._reward + rise, 0, self.model.origin_cost)
         self._short = short
 
@@ -120,11 +120,11 @@ class Cells:
         middle: Ints = np.maximum(np.rint(self.replicas), 1).astype(np.int64)
         return middle
 
-    def _refill(self, level: Ints) -> Floats:
+    def _refill(self, level: Ints, scale: Floats) -> Floats:
         """Move each level's fill and worth one step. Returns what the level earns."""
         profit = self._reward.astype(np.float32).take(self._source) - self._travel
         worth = self._worth
-        bend = self._spread(worth / (self._margin + 1e-3)) * self._variance + self._inertia
+        bend = self._bend()
         wish = (profit + self._inertia * self._fill - self._spread(worth) * self._mean) / bend
         self._fill = fill = wish.clip(0, 1)
         self._margin = np.sqrt(self._total(self._variance * fill * fill))
@@ -133,7 +133,7 @@ class Cells:
         room = np.maximum(level, 0.7)
         excess = self._total(self._mean * fill) + self._margin - room
         slope = self._total((wish == fill) * self._mean_squared / bend)
-        self._worth = np.maximum(worth + excess / (2 * slope + 4 * room), 0).astype(np.float32)
+        self._worth = np.maximum(worth + excess / (2 * slope + 4 * room / scale), 0).astype(np.float32)
         income: Floats = (self._total(profit * fill) - worth * excess) * (level > 0)
         return income
 
@@ -150,8 +150,9 @@ class Cells:
             self._blend = self._blend + pace * (worst - self._blend)
         mean, variance = self._blended()
 
+        self._stake = np.maximum(self._weight, self._reward)
         worth = self._worth.min(axis=0).reshape(contents, -1)[:, site]
-        wanted = (self._reward + _NEAR_MISS * self._weight)[:, node] > model.travel + worth * mean
+        wanted = (self._reward + _NEAR_MISS * self._stake)[:, node] > model.travel + worth * mean
         wanted.put(self._arcs[self._fill.any(axis=0)], True)
         wanted &= model.at_most[:, site] > 0
         fill = np.zeros((3, wanted.size), np.float32)
@@ -168,7 +169,18 @@ class Cells:
             values.take(arcs).astype(np.float32) for values in (mean, variance, model.travel)
         )
         self._mean_squared = self._mean**2
-        self._inertia = (_INERTIA * self._weight.take(self._source)).astype(np.float32)
+        self._inertia = (_INERTIA * self._stake.take(self._source)).astype(np.float32)
+        self._margin = np.sqrt(self._total(self._variance * (self._fill**2 + 1e-3)))
+
+        # A node with many sites to choose from answers a change of reward strongly.
+        open_part = np.minimum(self.replicas + 0.2, 1).repeat(self._count)
+        response = np.bincount(self._source, open_part / self._bend().mean(axis=0), contents * nodes)
+        caution = 1 / (_REWARD_STEP * self._stake) + response.reshape(contents, nodes)
+        self._reward_step = 1 / caution
+
+    def _bend(self) -> Singles:
+        """[level, arc]: how fast the cost of a share rises with the share."""
+        return self._spread(self._worth / (self._margin + 1e-3)) * self._variance + self._inertia
 
     def _blended(self) -> tuple[Floats, Floats]:
         """Mean and variance [content, arc] at each cell's blend of the steps."""
@@ -217,6 +229,12 @@ class Cells:
     def _spread(self, values: Singles | Floats) -> Singles:
         """[level, cell] copied out to [level, arc]."""
         return values.astype(np.float32, copy=False).repeat(self._count, axis=1)
+
+
+def price_scale(model: Model, price: Floats) -> Floats:
+    """[site]: 1, or more where slots are dear. Steps in cost grow with it, to keep their effect."""
+    scale: Floats = np.maximum(model.maintain + price, 1.0)
+    return scale
 
 
 def _between(values: Floats, lower: Floats | Ints | float, upper: Floats | Ints) -> Floats:

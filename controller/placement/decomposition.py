@@ -23,7 +23,9 @@ from controller.placement.problem import Outcome, Problem
 from controller.placement.relaxation import Duals, Map, Relaxation
 from controller.placement.search import Result, Task, improve, survey
 
-_COLD_STEPS, _WARM_STEPS, _DIVE_STEPS = 200, 60, 120
+_STEPS_PER_LOOK, _LOOKS, _DIVE_STEPS = 48, 20, 120
+_SETTLED = 2e-4
+"""A rise in the bound, between looks, that is not worth waiting for more of."""
 _PATIENCE = 3
 """Rounds in a row that may bring nothing."""
 _PROGRESS = 1e-5
@@ -77,19 +79,16 @@ class _Rounds:
         """Each content's best at the prices. Together they may break a site's limit."""
         self._fitting: list[Placement] = []
         """The best that fit together."""
+        self._bound = -np.inf
         self._market = Market(len(self._parts), model.slots)
         self._tried: list[set[object]] = [set() for _ in self._parts]
 
     def run(self) -> Outcome:
-        best, budget, relaxation = self._best, self._budget, self._relaxation
+        best, budget = self._best, self._budget
         idle = 0
         for number in itertools.count():
             before = best.value
-            relaxation.iterate(
-                _WARM_STEPS if number or self._warm else _COLD_STEPS, budget.part(0.15)
-            )
-            bounds = relaxation.bounds()
-            best.prove(float(bounds.sum() - relaxation.price @ self._model.slots))
+            bounds = self._relax()
             if not best.within(self._gap):
                 self._place(self._sketches(number), bounds)
                 self._settle(self._fitted(self._placed))
@@ -103,6 +102,19 @@ class _Rounds:
             if idle >= _PATIENCE:
                 break
         return "converged"
+
+    def _relax(self) -> Floats:
+        """Raise the bound until it settles. Returns each content's part of it."""
+        relaxation, budget = self._relaxation, self._budget.part(0.15)
+        for _ in range(_LOOKS):
+            relaxation.iterate(_STEPS_PER_LOOK, budget)
+            bounds = relaxation.bounds()
+            bound = float(bounds.sum() - relaxation.price @ self._model.slots)
+            self._best.prove(bound)
+            before, self._bound = self._bound, bound
+            if budget.spent or abs(bound - before) <= _SETTLED * abs(bound):
+                break
+        return bounds
 
     def _sketches(self, number: int) -> list[Placement]:
         dive = self._relaxation.rounded(_DIVE_STEPS, self._budget.part(0.15), number)

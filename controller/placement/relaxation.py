@@ -14,14 +14,14 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.placement.budget import Budget
-from controller.placement.cells import Cells, Guess
+from controller.placement.cells import Cells, Guess, price_scale
 from controller.placement.model import ORIGIN_PRICE, Model
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 STEP_WORK = 0.1
 """The work that one step counts for."""
-_PRICE_STEP = 0.1
+_PRICE_STEP = 0.3
 _PULL, _LEAN = 1.0, 0.3
 _ARCS_PER_BLOCK = 40_000
 """Few enough for a block's arrays to stay in the CPU's cache."""
@@ -106,5 +106,6 @@ class Relaxation:
         list(self._spread(step, range(len(self._blocks))))
         slots = self._model.slots
         over = (self.replicas().sum(axis=0) - slots) / np.maximum(slots, 1)
-        self.price = (self.price + _PRICE_STEP * (2 * over - self._over)).clip(0, ORIGIN_PRICE)
+        step = _PRICE_STEP * price_scale(self._model, self.price)
+        self.price = (self.price + step * (2 * over - self._over)).clip(0, ORIGIN_PRICE)
         self._over = over
