@@ -44,6 +44,7 @@ class Allocation:
     def __init__(self, model: Model, around: Placement, price: Floats, spacing: float) -> None:
         self._model, self._price = model, price
         self._mean, self._variance = model.mean[0], model.variance[0]
+        self._scale = model.size[0] + 1e-3
         nodes, sites = around.share.shape
         every = np.arange(sites)
         reach = np.isfinite(model.distance) & (model.at_most[0] > 0)
@@ -139,27 +140,35 @@ class Allocation:
         shift = self._program.duals()[self._reward.size :][: self._worth.size]
         return np.where(self._open, np.maximum(self._worth - shift, 0), self._worth)
 
-    def cut(self, levels: Ints) -> Floats:
-        """[level, site]: summed over sites, at any level of each, a bound on what `solve` gives.
-
-        This is a Benders cut. With the nodes' rewards fixed at the last duals, each site is a
-        knapsack of its own, which is solved here for every level.
-        """
+    def rewards(self) -> Floats:
+        """[node]: the duals of the last solve, for each replica's worth of load."""
         reward = self._reward + self._program.duals()[: self._reward.size]
-        reward = np.minimum(reward, self._model.origin_cost[0])
-        profit = reward[self._node] - self._travel
+        rewards: Floats = reward / self._scale
+        return rewards
+
+    def cuts(self, rewards: Floats, levels: Ints) -> Floats:
+        """[cut, level, site]: summed over sites, at any level of each, a bound on `solve`.
+
+        These are Benders cuts, one for each row of `rewards`, which may come from an earlier
+        program or problem. With the rewards fixed, each site is a knapsack of its own. All of the
+        knapsacks are laid end to end, so that one sort and one running sum solve them.
+        """
+        sites = levels.shape[1]
+        reward = np.minimum(rewards * self._scale, self._model.origin_cost[0])
+        profit = reward.take(self._node, axis=1) - self._travel
         good = np.flatnonzero(profit > 0)
-        profit, weight, site = profit[good], self._weight[good] + 1e-12, self._site[good]
-        order = (site + weight / (weight + profit) / 2).argsort()
-        width = self._width[good]
+        cut, piece = np.divmod(good, max(self._node.size, 1))
+        sack = cut * sites + self._site[piece]
+        profit, weight, width = profit.take(good), self._weight[piece] + 1e-12, self._width[piece]
+        order = (sack + weight / (weight + profit) / 2).argsort()
         load, income = (np.append(0.0, (each * width)[order].cumsum()) for each in (weight, profit))
-        ends = site.searchsorted(np.arange(levels.shape[1] + 1))
+        ends = sack.searchsorted(np.arange(len(rewards) * sites + 1))
+        first, last = ends[:-1].reshape(-1, 1, sites), ends[1:].reshape(-1, 1, sites)
         room = np.where(levels > 0, levels + self._grace(levels) - self._margin / 2, 0)
-        top = np.minimum(load[ends[:-1]] + room, load[ends[1:]])
-        earned = np.interp(top, load, income) - income[ends[:-1]]
+        earned = np.interp(np.minimum(load[first] + room, load[last]), load, income) - income[first]
         cost = self._model.replica_cost(levels, self._price)
-        cut: Floats = cost - earned + reward.sum() / levels.shape[1]
-        return cut
+        cuts: Floats = cost - earned + reward.sum(axis=1)[:, None, None] / sites
+        return cuts
 
     def _grace(self, replicas: Ints) -> Floats:
         """By how much V/2s + s/2 overstates the margin of a site that is full at another count."""

@@ -37,6 +37,8 @@ class Guess:
     """[content, node], for each replica's worth of load."""
     replicas: Floats
     """[cell]"""
+    size: Floats
+    """[content, node]: the demand that those replicas are for."""
     worth: Singles
     """[level, cell]"""
     arcs: Ints
@@ -57,8 +59,10 @@ class Cells:
         self._age = 4 * _REVIEW_EVERY if guess else 0
         guess = guess or self._cheapest_sites(price)
         self._reward = np.minimum(guess.reward * self._weight, model.origin_cost)
-        self.replicas = guess.replicas.clip(self._lower, self._upper)
         self._worth, self._arcs, self._fill = guess.worth, guess.arcs, guess.fill
+        fill = self._by_site(self._fill.mean(axis=0))
+        before, now = ((size[:, None] @ fill).ravel() + 0.1 for size in (guess.size, model.size))
+        self.replicas: Floats = (guess.replicas * now / before).clip(self._lower, self._upper)
         self._blend = guess.blend
         if self._blend.shape[2] != model.mean.shape[1]:
             self._blend, self._age = np.zeros((*model.held.shape, model.mean.shape[1])), 0
@@ -68,7 +72,9 @@ class Cells:
 
     def guess(self) -> Guess:
         reward = self._reward / self._weight
-        return Guess(reward, self.replicas, self._worth, self._arcs, self._fill, self._blend)
+        return Guess(
+            reward, self.replicas, self.model.size, self._worth, self._arcs, self._fill, self._blend
+        )
 
     def step(self, price: Floats, pull: float = 0.0, tilt: Floats | float = 0.0) -> None:
         """`pull` draws counts to whole numbers, and `tilt` [cell] leans them up or down."""
@@ -133,7 +139,9 @@ class Cells:
         room = np.maximum(level, 0.7)
         excess = self._total(self._mean * fill) + self._margin - room
         slope = self._total((wish == fill) * self._mean_squared / bend)
-        self._worth = np.maximum(worth + excess / (2 * slope + 4 * room / scale), 0).astype(np.float32)
+        self._worth = np.maximum(worth + excess / (2 * slope + 4 * room / scale), 0).astype(
+            np.float32
+        )
         income: Floats = (self._total(profit * fill) - worth * excess) * (level > 0)
         return income
 
@@ -174,7 +182,9 @@ class Cells:
 
         # A node with many sites to choose from answers a change of reward strongly.
         open_part = np.minimum(self.replicas + 0.2, 1).repeat(self._count)
-        response = np.bincount(self._source, open_part / self._bend().mean(axis=0), contents * nodes)
+        response = np.bincount(
+            self._source, open_part / self._bend().mean(axis=0), contents * nodes
+        )
         caution = 1 / (_REWARD_STEP * self._stake) + response.reshape(contents, nodes)
         self._reward_step = 1 / caution
 
@@ -207,6 +217,7 @@ class Cells:
         return Guess(
             reward=offers.min(axis=2) / self._weight,
             replicas=np.bincount(cell.ravel(), load.ravel(), contents * sites).astype(np.float64),
+            size=model.size,
             worth=np.tile((model.maintain + price).astype(np.float32), (3, contents)),
             arcs=arcs,
             fill=np.ones((3, arcs.size), np.float32),

@@ -6,6 +6,7 @@ under a site's limit. Each later round rounds differently, and keeps each conten
 """
 
 import itertools
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,9 +28,10 @@ _STEPS_PER_LOOK, _LOOKS, _DIVE_STEPS = 48, 20, 120
 _SETTLED = 2e-4
 """A rise in the bound, between looks, that is not worth waiting for more of."""
 _PATIENCE = 3
-"""Rounds in a row that may bring nothing."""
+"""Rounds in a row that may bring nothing; more, if it took more to get this far."""
 _PROGRESS = 1e-5
 _VISITS = 30
+_DRIFT = 0.1
 _SURVEY_WORK, _SURVEY_VISITS, _WINDOW = 12, 4, 0.7
 _MANY = 8
 """Replicas at one site, beyond which moving them one at a time is too slow."""
@@ -43,6 +45,7 @@ class Warm:
     duals: Duals
     replicas: Ints
     """[content, site]"""
+    cuts: list[Sequence[Floats]]
 
 
 def decompose(
@@ -53,8 +56,9 @@ def decompose(
     with ThreadPoolExecutor(crew.threads) as threads:
         spread: Map = threads.map if crew.threads > 1 else map
         relaxation = Relaxation(best.model, start.duals if start else None, spread)
-        outcome = _Rounds(best, gap, budget, crew, relaxation, start).run()
-    return outcome, Warm(layout, relaxation.duals(), best.plan().replicas.T)
+        rounds = _Rounds(best, gap, budget, crew, relaxation, start)
+        outcome = rounds.run()
+    return outcome, Warm(layout, relaxation.duals(), best.plan().replicas.T, rounds.cuts)
 
 
 def _layout(problem: Problem) -> object:
@@ -80,6 +84,7 @@ class _Rounds:
         self._fitting: list[Placement] = []
         """The best that fit together."""
         self._bound = -np.inf
+        self.cuts = list(warm.cuts) if warm else [()] * len(self._parts)
         self._market = Market(len(self._parts), model.slots)
         self._tried: list[set[object]] = [set() for _ in self._parts]
 
@@ -99,7 +104,7 @@ class _Rounds:
             if budget.spent or budget.work < 1:
                 return budget.outcome()
             idle = 0 if best.value < before * (1 - _PROGRESS) else idle + 1
-            if idle >= _PATIENCE:
+            if idle >= max(_PATIENCE, number + 1 - idle):
                 break
         return "converged"
 
@@ -117,13 +122,19 @@ class _Rounds:
         return bounds
 
     def _sketches(self, number: int) -> list[Placement]:
-        dive = self._relaxation.rounded(_DIVE_STEPS, self._budget.part(0.15), number)
-        counts = np.rint(dive.replicas()).astype(np.int64)
+        """Where each content's search starts: the last plan, if the relaxation is still near it."""
+        source, kept = self._relaxation, np.zeros((len(self._parts), 1), bool)
+        last = self._model.held
         if self._warm and not number:
-            fractional = self._relaxation.replicas()
-            astray = (np.abs(self._warm.replicas - fractional) - 1).clip(min=0).sum(axis=1)
-            counts = np.where(astray[:, None] < 0.5, self._warm.replicas, counts)
-        return list(map(Placement, counts, dive.shares(), dive.worth()))
+            last = self._warm.replicas
+            astray = (np.abs(last - source.replicas()) - 1).clip(min=0)
+            kept = astray.sum(axis=1, keepdims=True) < 0.5 + _DRIFT * last.sum(
+                axis=1, keepdims=True
+            )
+        if not kept.all():
+            source = source.rounded(_DIVE_STEPS, self._budget.part(0.15), number)
+        counts = np.where(kept, last, np.rint(source.replicas()).astype(np.int64))
+        return list(map(Placement, counts, source.shares(), source.worth()))
 
     def _place(self, sketches: list[Placement], bounds: Floats) -> None:
         price, budget = self._relaxation.price, self._budget.part(0.93)
@@ -148,10 +159,15 @@ class _Rounds:
                 self._placed[content] = result.placement
 
     def _run(self, job: Job, tasks: dict[int, Task], budget: Budget) -> dict[int, Result]:
-        limited = [replace(task, work=min(task.work, budget.work)) for task in tasks.values()]
+        limited = [
+            replace(task, cuts=self.cuts[content], work=min(task.work, budget.work))
+            for content, task in tasks.items()
+        ]
         answers = zip(tasks, self._crew.run(job, limited, budget), strict=True)
         results = {content: result for content, result in answers if result}
-        budget.spend(sum(result.work for result in results.values()) / len(self._parts))
+        for content, result in results.items():
+            self.cuts[content] = result.cuts
+            budget.spend(result.work / len(self._parts))
         return results
 
     def _settle(self, placements: list[Placement]) -> None:
@@ -237,6 +253,7 @@ class _Rounds:
                     old,
                     np.zeros(limit.size),
                     rebalance=old.replicas.max() > _MANY,
+                    cuts=self.cuts[content],
                     seconds=self._budget.seconds / 4,
                     work=self._budget.work,
                 )

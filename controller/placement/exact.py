@@ -7,6 +7,7 @@ value is a bound, and the cuts hold throughout the tree. The cone ‖σ∘α‖ 
 
 import heapq
 import itertools
+import logging
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from controller.placement.lp import LinearProgram
 from controller.placement.model import Model
 from controller.placement.problem import Outcome
 
-GAP = 1e-5
-"""What counts as optimal."""
+log = logging.getLogger(__name__)
+
 _WHOLE = 1e-6
 _TIGHT, _LOOSE = 2e-6, 1e-3
 """Overload, in replicas, that needs no cut: at whole counts, and at counts yet to be branched."""
@@ -29,7 +30,16 @@ _SCALE = 10.0
 """Of a cut, so that the errors that HiGHS tolerates in many of them add up to under `_TIGHT`."""
 
 
-def branch_and_cut(best: Incumbent, budget: Budget) -> Outcome:
+def branch_and_cut(best: Incumbent, gap: float, budget: Budget) -> Outcome:
+    try:
+        return "optimal" if best.within(gap) else _explore(best, gap, budget)
+    except ArithmeticError as error:
+        log.warning("branch and cut stopped early: %s", error)
+        return "interrupted"
+
+
+def _explore(best: Incumbent, gap: float, budget: Budget) -> Outcome:
+    """Takes the node with the least bound next, so that bound holds for the whole tree."""
     model = best.model
     program = _OuterProgram(model)
     gains = _PseudoCosts(model.held.shape)
@@ -39,7 +49,7 @@ def branch_and_cut(best: Incumbent, budget: Budget) -> Outcome:
     """The least bound of the nodes that are done with."""
     for visited in itertools.count(1):
         best.prove(min(nodes[0][0] if nodes else np.inf, closed, best.value))
-        if best.within(GAP):
+        if best.within(gap):
             return "optimal"
         if not nodes:
             break
@@ -48,7 +58,7 @@ def branch_and_cut(best: Incumbent, budget: Budget) -> Outcome:
         parent, _, lower, upper, branch = heapq.heappop(nodes)
         if visited % _PURGE_EVERY == 0:
             program.purge()
-        cutoff = best.value * (1 - GAP / 2)
+        cutoff = best.value * (1 - gap / 2)
         value = max(parent, program.solve(lower, upper, cutoff, budget))
         gains.note(*branch, min(value, cutoff) - parent)
         if value >= cutoff:

@@ -31,10 +31,10 @@ class Frontier:
         self._bounds = np.zeros((0, counts.size + 1, counts.size + 1))
         self._visit(counts)
 
-    def add(self, cut: Floats) -> None:
-        cut = (cut + self._barrier)[None]
-        self._cuts = np.concatenate([self._cuts, cut])
-        np.maximum(self._bounds, self._around(cut, self._visited)[0], out=self._bounds)
+    def add(self, cuts: Floats) -> None:
+        cuts = cuts + self._barrier
+        self._cuts = np.concatenate([self._cuts, cuts])
+        np.maximum(self._bounds, self._around(cuts, self._visited).max(axis=0), out=self._bounds)
 
     def propose(self, target: float, visits: int) -> tuple[Ints, float] | None:
         """Untried counts and their bound, if one under `target` is found in so many `visits`."""

@@ -17,6 +17,7 @@ _STATUS: dict[object, Status] = {
     highspy.HighsModelStatus.kInfeasible: "infeasible",
     highspy.HighsModelStatus.kObjectiveBound: "infeasible",
 }
+_STEEPEST_EDGE = 2
 _QUICK_MIP = {
     "mip_abs_gap": 1e-3,
     "mip_allow_restart": False,
@@ -35,7 +36,7 @@ class LinearProgram:
         self._highs.setOptionValue("output_flag", False)
         # Presolve costs more than it saves on programs this small and often solved.
         self._highs.setOptionValue("presolve", "off")
-        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", _STEEPEST_EDGE)
         self._highs.setOptionValue("simplex_scale_strategy", 0)
         self.columns = 0
         self.rows = 0

@@ -8,7 +8,7 @@ from typing import Literal
 from controller.placement.budget import Budget
 from controller.placement.crew import Crew
 from controller.placement.decomposition import decompose
-from controller.placement.exact import GAP, branch_and_cut
+from controller.placement.exact import branch_and_cut
 from controller.placement.greedy import greedy
 from controller.placement.incumbent import Incumbent
 from controller.placement.problem import Outcome, Plan, Problem
@@ -19,6 +19,10 @@ Method = Literal["default", "paper", "greedy", "exact"]
 
 SIMULATION_WORK = 8
 """A `work_limit` at which a warm solve of a dozen nodes is good, and takes some milliseconds."""
+_OPTIMAL = 1e-5
+"""The gap that counts as none."""
+_TINY, _TINY_WORK = 500, 500
+"""The default method ends with this much branch and cut, on so many (node, site, content)."""
 
 
 @dataclass(frozen=True)
@@ -69,14 +73,18 @@ def solve(
         budget.reserve(time.monotonic() - began)
 
     outcome: Outcome
+    crew, gap = crew or Crew(), max(options.gap, _OPTIMAL)
     if options.method == "paper":
         from controller.placement.paper import iterate_mip
 
         outcome, warm = iterate_mip(best, budget), None
     elif options.method == "exact":
-        _, warm = decompose(best, GAP, budget.part(0.2, work=50), crew or Crew(), None)
-        outcome = branch_and_cut(best, budget)
+        _, warm = decompose(best, _OPTIMAL, budget.part(0.2, work=100), crew, None)
+        outcome = branch_and_cut(best, _OPTIMAL, budget)
     else:
-        start = None if options.cold else warm
-        outcome, warm = decompose(best, options.gap, budget, crew or Crew(), start)
+        outcome, warm = decompose(best, gap, budget, crew, None if options.cold else warm)
+        # With few replicas, rounding is much of the gap, and only branching can close that.
+        if outcome == "converged" and best.model.travel.size <= _TINY:
+            ending = branch_and_cut(best, gap, budget.part(1, work=_TINY_WORK))
+            outcome = ending if ending == "optimal" or budget.spent else outcome
     return Solution(best.plan(), options.method, outcome, warm)

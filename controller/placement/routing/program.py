@@ -59,7 +59,11 @@ def _rebalanced(traffic: Traffic, split: Floats) -> Floats:
     used = np.flatnonzero(share)
     more = program.add_columns(travel + weight * MOVE_PRICE, 0, np.maximum(1 - share, 0))
     less = program.add_columns(-travel[used], 0, share[used])
-    origin = program.add_columns(_ORIGIN_PRICE * np.maximum(node_mean, TOLERANCE), 0, 1)
+    # Dearer than any margin saved, even for a node with hardly any mean.
+    leaving = (
+        _ORIGIN_PRICE * np.maximum(node_mean, TOLERANCE) + 2 * _MARGIN_PRICES[-1] * node_margin
+    )
+    origin = program.add_columns(leaving, 0, 1)
     slices = program.add_columns(np.broadcast_to(_MARGIN_PRICES, width.shape), 0, width)
 
     program.add_rows(
