@@ -1,11 +1,12 @@
-"""Viewers: requests at a steady pace, whatever becomes of the earlier ones."""
+"""Viewers: requests at a steady pace, each on a new connection and never repeated."""
 
 import asyncio
+import re
+import socket
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-
-import aiohttp
 
 from controller.names import ORIGIN
 from examples.edge.watch import Watch
@@ -14,6 +15,10 @@ RATES = {"video": 30, "images": 20}
 """Requests a second at each node, before the multiplier."""
 
 _OBJECTS = 50
+_MOST_OPEN = 40
+"""On a machine that cannot keep up, the pace drops. A backlog would delay the MQTT messages that
+share this event loop, and requests would be compared with a split that had been replaced."""
+_SITE = re.compile(r"\r\nx-site: (\w+)", re.IGNORECASE)
 
 
 @dataclass
@@ -33,40 +38,50 @@ class Load:
         self._ports, self._watch = ports, watch
         self.multiplier = 1.0
         self.requests: list[Request] = []
+        self._open = 0
 
     async def run(self) -> None:
-        # aiohttp would silently repeat a request that fails on a connection which it had kept.
-        connector = aiohttp.TCPConnector(force_close=True, limit=300)
-        timeout = aiohttp.ClientTimeout(total=30)
-        async with (
-            aiohttp.ClientSession(connector=connector, timeout=timeout) as client,
-            asyncio.TaskGroup() as tasks,
-        ):
-            due = {(node, content): 0.0 for node in self._ports for content in RATES}
-            last = time.monotonic()
+        due = {(node, content): 0.0 for node in self._ports for content in RATES}
+        last = time.monotonic()
+        async with asyncio.TaskGroup() as tasks:
             while True:
                 await asyncio.sleep(0.02)
-                elapsed, last = time.monotonic() - last, time.monotonic()
+                elapsed, last = min(time.monotonic() - last, 0.25), time.monotonic()
+                if self._open >= _MOST_OPEN:
+                    continue
                 for node, content in due:
-                    due[node, content] += RATES[content] * self.multiplier * min(elapsed, 0.5)
+                    due[node, content] += RATES[content] * self.multiplier * elapsed
                     while due[node, content] >= 1:
                         due[node, content] -= 1
-                        tasks.create_task(self._send(client, node, content))
+                        tasks.create_task(self._send(node, content))
 
     def between(self, start: float, end: float) -> list[Request]:
         return [request for request in self.requests if start <= request.sent < end]
 
-    async def _send(self, client: aiohttp.ClientSession, node: str, content: str) -> None:
+    async def _send(self, node: str, content: str) -> None:
         request = Request(time.monotonic(), node, content)
         split = self._watch.in_force(node, content)
         path = f"/{content}/{len(self.requests) % _OBJECTS}"
         self.requests.append(request)
-        try:
-            async with client.get(f"http://127.0.0.1:{self._ports[node]}{path}") as reply:
-                if reply.status == 200 and await reply.text() == path:
-                    request.site = reply.headers.get("X-Site", ORIGIN)
-        except (aiohttp.ClientError, TimeoutError):
-            pass
+        self._open += 1
+        with suppress(OSError):
+            head, _, body = (await _get(self._ports[node], path)).partition("\r\n\r\n")
+            if head[9:12] == "200" and body == path:
+                request.site = site[1] if (site := _SITE.search(head)) else ORIGIN
         if split is self._watch.in_force(node, content):
             request.split = split
+        self._open -= 1
         request.done = True
+
+
+async def _get(port: int, path: str) -> str:
+    """HTTP/1.0 on a bare socket, which leaves the processor to the servers."""
+    loop, answer = asyncio.get_running_loop(), b""
+    with socket.socket() as connection:
+        connection.setblocking(False)
+        async with asyncio.timeout(30):
+            await loop.sock_connect(connection, ("127.0.0.1", port))
+            await loop.sock_sendall(connection, f"GET {path} HTTP/1.0\r\n\r\n".encode())
+            while chunk := await loop.sock_recv(connection, 4096):
+                answer += chunk
+    return answer.decode(errors="replace")
