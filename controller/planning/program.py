@@ -45,12 +45,16 @@ class Program:
     size of the optimum. Prices in dollars a byte then solve as well as prices in cents a gigabyte.
     """
 
-    def __init__(self, typical_cost: float = 1.0, *, heuristics: bool = True) -> None:
+    def __init__(
+        self, typical_cost: float = 1.0, *, heuristics: bool = True, grows: bool = False
+    ) -> None:
         self._unit = (typical_cost if 0 < typical_cost < math.inf else 1.0) / 1e4
         self._highs = highspy.Highs()
         self._is_mixed = False
         for name, value in (_OPTIONS if heuristics else _OPTIONS | _PLAIN_BRANCHING).items():
             self._highs.setOptionValue(name, value)
+        if grows:  # New columns leave the basis feasible, which suits the primal simplex method.
+            self._highs.setOptionValue("simplex_strategy", 4)
 
     def add_variables(
         self, cost: ArrayLike, upper: ArrayLike = 1.0, *, integer: bool = False, column: Any = None

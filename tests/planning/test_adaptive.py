@@ -128,6 +128,7 @@ def test_decomposition_brackets_the_exact_optimum_closely(monkeypatch):
     monkeypatch.setattr(methods, "_SMALL", 0)
     monkeypatch.setattr(methods, "_TRACTABLE", 0)
     monkeypatch.setattr(methods, "_PATIENCE", 2)
+    monkeypatch.setattr(methods, "_GOOD_ENOUGH", 1)
     plan = solved(data)
     assert 0.8 * optimum <= plan.lower_bound <= optimum * (1 + 1e-7) <= plan.cost * (1 + 2e-7)
     assert plan.cost <= 1.02 * optimum

@@ -115,13 +115,20 @@ def test_clusters_give_a_close_plan_for_every_object(monkeypatch):
     assert plan.gap < 0.05
 
 
-def test_interchange_escapes_where_drops_are_stuck():
-    problems = [inputs.provision(6, 6, 3, "mixed", seed) for seed in range(4)]
-    drops, swaps = (
-        sum(solved(data, method=method).cost for data in problems)
-        for method in ("greedy", "greedy-interchange")
-    )
-    assert swaps < drops
+@pytest.mark.parametrize("cost", ["startup_cost", "storage_cost"])
+def test_interchange_escapes_where_drops_are_stuck(cost):
+    # The middle site is the first to be dropped, and yet the best to keep alone.
+    data = {
+        "sites": {name: {cost: 20} for name in ("west", "middle", "east")},
+        "objects": {"o": {}},
+        "customers": {
+            "a": {"distances": {"west": 0, "middle": 4, "east": 10}, "demand": {"o": 1}},
+            "b": {"distances": {"west": 10, "middle": 4, "east": 0}, "demand": {"o": 1}},
+        },
+        "distance_cost": 1,
+    }
+    assert solved(data, method="greedy").cost == 30
+    assert solved(data, method="greedy-interchange").cost == 28
 
 
 def two_sites(**changes):

@@ -15,7 +15,9 @@ _SMALL = 2_000
 _TRACTABLE = 60_000
 """Variables in the exact program."""
 _REPLICAS_FREED = 150
-_PATIENCE = 40
+_PATIENCE = 25
+_GOOD_ENOUGH = 0.005
+"""Once exchanges stall, a gap this small is mostly storage that no whole replica fits in."""
 
 
 def solve(instance: Instance, method: str, search: Search[Bools]) -> None:
@@ -30,7 +32,7 @@ def solve(instance: Instance, method: str, search: Search[Bools]) -> None:
     variables = np.count_nonzero(table.saving)
     if method == "default" and variables > _SMALL:
         _decompose(table, search, search.remaining * (0.5 if variables <= _TRACTABLE else 0))
-        if search.near_enough or variables > _TRACTABLE:
+        if search.cost <= search.bound * (1 + _GOOD_ENOUGH) or variables > _TRACTABLE:
             return
     optimise(
         table,
@@ -57,8 +59,8 @@ def _decompose(table: Savings, search: Search[Bools], reserve: float) -> None:
         free = _in_doubt(table, found[0], share, pricing.price, rng)
         optimise(table, found[0], free, min(2.0, search.remaining), 1e-6, found.append)
         _keep(table, search, found[-1])
-        idle = idle + 1 if search.cost >= cost else 0
-        if idle == _PATIENCE:
+        idle = idle + 1 if search.cost >= cost * (1 - 1e-5) else 0
+        if idle >= _PATIENCE and (reserve or search.cost <= search.bound * (1 + _GOOD_ENOUGH)):
             return
 
 

@@ -26,7 +26,7 @@ class Pricing:
         self._alone = table.saving.sum(axis=2)
         self._latest = start.copy()
         self._duals = np.zeros((len(start), table.saving.shape[2] + 1))
-        self._program = program = Program(table.base)
+        self._program = program = Program(table.base, grows=True)
         self._sites = program.add_rows(len(self._room), upper=table.storage / self._room)
         self._objects = program.add_rows(len(start), upper=1)
         program.add_constant(table.base)

@@ -52,19 +52,22 @@ class Columns:
 
 
 class Mixture:
-    """The cheapest blend of columns. A site may overflow, at `penalty` for each unit of rate.
+    """The cheapest blend of columns. A site may overflow, at a price.
 
     A blend of routings is a routing, so any blend without overflow is a plan. It pays for the
     replicas of all its columns, but a basic solution blends at most one object for each site.
     """
 
-    def __init__(self, instance: Instance, columns: Columns, penalty: float) -> None:
+    def __init__(self, instance: Instance, columns: Columns, typical_cost: float) -> None:
         self._instance = instance
-        self._program = program = Program(penalty * instance.rate.sum())
+        self._program = program = Program(typical_cost, grows=True)
         sites = len(instance.sites)
-        self._overflow = program.add_variables(penalty * instance.room, np.inf)
-        self._sites = program.add_rows(sites, (np.arange(sites), self._overflow, -1), upper=1)
+        self._overflow = program.add_variables(instance.room, np.inf)
+        self._idle = program.add_variables(np.zeros(sites), np.inf)
+        entries = (np.arange(sites), self._overflow, -1), (np.arange(sites), self._idle, 1)
+        self._sites = program.add_rows(sites, *entries, upper=1)
         self._objects = program.add_rows(len(instance.objects), lower=1, upper=1)
+        self._low = np.zeros(sites)
         self.columns = columns[np.arange(0)]
         self.add(columns)
 
@@ -77,15 +80,18 @@ class Mixture:
         self._program.add_variables(columns.cost, np.inf, column=sparse.hstack([use, owner]).T)
         self.columns += columns
 
-    def set_penalty(self, penalty: float) -> None:
-        self._program.set_costs(self._overflow, penalty * self._instance.room)
+    def confine(self, low: Floats, high: Floats) -> None:
+        """Keeps the price of load in a box: capacity can be sold at `low` and bought at `high`."""
+        self._low = low
+        self._program.set_costs(self._idle, -low * self._instance.room)
+        self._program.set_costs(self._overflow, high * self._instance.room)
 
     def solve(self, seconds: float) -> bool:
         return self._program.solve(seconds)
 
     @property
-    def objective(self) -> float:
-        return self._program.objective
+    def is_unconfined(self) -> bool:
+        return self.fits and not (self._low * (self._program.values[self._idle] > 1e-9)).any()
 
     @property
     def fits(self) -> bool:
@@ -102,7 +108,7 @@ class Mixture:
         return self._program.duals[self._objects]
 
     def shares(self) -> Shares:
-        weight = self._program.values[len(self._overflow) :]
+        weight = self._program.values[2 * len(self._sites) :]
         used = np.flatnonzero(weight > 1e-11)
         owner = self.columns.object[used]
         weight = weight[used] / np.bincount(owner, weight[used])[owner]
@@ -113,32 +119,38 @@ class Mixture:
 def fit(
     instance: Instance,
     columns: Columns,
+    price: Floats,
     propose: Callable[[Floats], Columns],
     rounds: int,
     search: Search[Shares],
 ) -> Floats | None:
-    """Column generation. Offers each plan that it meets, and returns the last one's prices.
+    """Column generation from a guess at the `price` of load at each site.
 
-    `propose` is given a price for load at each site, and returns columns that suit it.
+    `propose` returns columns that suit such prices. Each plan that is met is offered to `search`,
+    and the prices of the last are returned.
     """
-    # A modest penalty keeps the first prices from swinging far. It rises while sites overflow.
-    penalty = search.state.cost / instance.rate.sum() or 1.0
-    mixture = Mixture(instance, columns, penalty)
+    typical = columns.cost.mean() * len(instance.objects) or search.state.cost or 1.0
+    mixture = Mixture(instance, columns, typical)
+    # Left free, prices swing so far that the columns which suit them are of no use.
+    leeway = 0.1 * typical / instance.rate.sum()
     found = None
-    for _ in range(rounds):
+    for left in reversed(range(rounds)):
+        if not left and found is None:
+            leeway *= 1e3
+        mixture.confine(np.maximum(price - leeway, 0), price + leeway)
         if not mixture.solve(search.remaining):
             break
-        if mixture.fits:
-            shares, found = mixture.shares(), mixture.load_price
-            search.offer(shares, instance.cost(shares))
         price = mixture.load_price
+        if mixture.fits:
+            shares, found = mixture.shares(), price
+            search.offer(shares, instance.cost(shares))
+        if not left:
+            break
         new = propose(price)
         gain = mixture.object_price[new.object] - new.cost - new.load @ price
-        settled = gain.clip(0).sum() <= 1e-4 * mixture.objective
-        if settled and mixture.fits:
+        settled = gain.clip(0).sum() <= 2e-4 * search.state.cost
+        if settled and mixture.is_unconfined:
             break
-        if settled:
-            penalty *= 10
-            mixture.set_penalty(penalty)
+        leeway *= 1 if mixture.is_unconfined else 4 if settled else 1.5
         mixture.add(new[gain > 0])
     return found

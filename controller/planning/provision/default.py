@@ -8,7 +8,6 @@ import numpy as np
 
 from controller.planning.provision.exact import exact, replan
 from controller.planning.provision.instance import Instance, Shares
-from controller.planning.provision.rough import rough
 from controller.planning.search import Search
 
 _SMALL_FLOWS = 3_000
@@ -19,7 +18,8 @@ _REPLANNED_FLOWS = 2_500
 
 
 def default(instance: Instance, search: Search[Shares]) -> None:
-    rough(instance, search)
+    if search.done:
+        return
     if instance.flows > _SMALL_FLOWS and len(instance.objects) > _FEW_OBJECTS:
         _decompose(instance, search)
         if search.near_enough:
@@ -30,10 +30,11 @@ def default(instance: Instance, search: Search[Shares]) -> None:
 
 def _decompose(instance: Instance, search: Search[Shares]) -> None:
     # Small inputs need not wait for Numba.
-    from controller.planning.provision.clusters import clustered
     from controller.planning.provision.leases import Leases
 
     if len(instance.objects) > _MANY_OBJECTS:
+        from controller.planning.provision.clusters import clustered
+
         leases = clustered(instance, search)
     else:
         leases = Leases(instance, search)
@@ -44,10 +45,11 @@ def _decompose(instance: Instance, search: Search[Shares]) -> None:
         leases.dive,
         leases.consult,
         partial(leases.consult, nearby=True),
+        leases.tighten,
         partial(_mend, instance, search, rng),
     ]
     # The next move is the one that has wasted the least time. Mending gains little, so it waits.
-    wasted, weight = np.array([0, 0, 0, 1.0]), np.array([1, 1, 2, 2])
+    wasted, weight = np.array([0, 0, 0, 0, 1.0]), np.array([1, 1, 1, 3, 2])
     while not search.near_enough and search.remaining > reserve:
         move = int(wasted.argmin())
         began, gap = time.monotonic(), search.cost - search.bound

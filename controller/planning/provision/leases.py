@@ -11,6 +11,7 @@ from controller.planning.provision.instance import Instance, Shares
 from controller.planning.provision.knapsack import cheapest_cover
 from controller.planning.provision.master import Master
 from controller.planning.provision.pricing import Pool, Prices, adjust
+from controller.planning.provision.start import has_plan
 from controller.planning.search import NEGLIGIBLE, Search
 
 # The softness of each round of price steps. Prices move far while it is high.
@@ -46,12 +47,13 @@ class Leases:
 
     def relax(self, *, afresh: bool = True) -> None:
         """Solves the relaxation in which part of a site may be leased, and rounds that off."""
-        for softness in _FROM_SCRATCH if afresh else _FROM_NEARBY:
-            self._search.prove(self._least(self.prices, _QUICK))
-            self.prices, self.leased = self._adjusted(
-                self.prices, softness, np.zeros_like(self._usable), self._usable
-            )
+        self._ascend(_FROM_SCRATCH if afresh else _FROM_NEARBY)
         self._round_off(self.prices, self.leased)
+        self._search.prove(self._least(self.prices, _THOROUGH))
+
+    def tighten(self) -> None:
+        """Goes on with the relaxation, for a better bound."""
+        self._ascend(_FROM_SCRATCH[len(_FROM_SCRATCH) // 2 :])
         self._search.prove(self._least(self.prices, _THOROUGH))
 
     def dive(self) -> None:
@@ -127,13 +129,23 @@ class Leases:
                 break
             prices = Prices(self._adjusted(prices, softness, sites, sites)[0].load, no_rent)
         else:
-            load = fit(instance, pool.cheapest(prices, sites, 4), propose, 10, self._search)
+            columns = pool.cheapest(prices, sites, 4)
+            load = fit(instance, columns, prices.load * sites, propose, 15, self._search)
             least = max(least, bound(_THOROUGH))
             if load is not None and least < self._cutoff:
                 prices = Prices(load, no_rent)
                 least = max(least, bound(_THOROUGH))
+            if load is None and not has_plan(instance.at(sites)):
+                least = math.inf
         self._least_tried = min(self._least_tried, least)
         self._master.exclude(sites)
+
+    def _ascend(self, schedule: tuple[float, ...]) -> None:
+        for softness in schedule:
+            self._search.prove(self._least(self.prices, _QUICK))
+            self.prices, self.leased = self._adjusted(
+                self.prices, softness, np.zeros_like(self._usable), self._usable
+            )
 
     def _best(self) -> Bools:
         return self._instance.leased(self._search.best)

@@ -28,7 +28,8 @@ def rough(instance: Instance, search: Search[Shares]) -> None:
         return Columns.of(part, _spread(part, part.unit_cost + price))
 
     columns = Columns.of(part, start) + Columns.of(part, cheapest_routing(part, part.unit_cost))
-    fit(part, columns + propose(np.zeros(len(order))), propose, 3, search)
+    free = np.zeros(len(order))
+    fit(part, columns + propose(free), free, propose, 6, search)
 
 
 def _spread(instance: Instance, unit_cost: Floats) -> Shares:

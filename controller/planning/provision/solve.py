@@ -48,16 +48,16 @@ def plan_provision(
 
 def _solve(instance: Instance, method: str, search: Search[Shares]) -> None:
     start = first_plan(instance)
-    if method in ("default", "exact", "cluster"):
-        search.offer(start, instance.cost(start))
-    else:
-        search.fall_back_on(start, instance.cost(start))
+    search.offer(start, instance.cost(start))
     search.prove(first_bound(instance))
+    rough(instance, search)
+    if method not in ("default", "exact", "cluster"):
+        # The paper's methods are reported as they are, even where this plan is better.
+        search.fall_back_on(search.best, search.cost)
     # The methods that need Numba are imported late, since that alone takes a while.
     if method == "default":
         default(instance, search)
     elif method == "exact":
-        rough(instance, search)
         exact(instance, search)
     elif method == "lagrangian":
         lagrangian(instance, search)

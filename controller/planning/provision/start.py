@@ -25,6 +25,14 @@ def first_plan(instance: Instance) -> Shares:
     return _fit(instance, Columns.of(instance, common)[~late])
 
 
+def has_plan(instance: Instance) -> bool:
+    try:
+        first_plan(instance)
+    except InputError:
+        return False
+    return True
+
+
 def first_bound(instance: Instance) -> float:
     """Each kind of cost at its least, whatever that does to the others."""
     routing = instance.costs(cheapest_routing(instance, instance.unit_cost))
@@ -91,7 +99,7 @@ def _fit(instance: Instance, known: Columns) -> Shares:
         return replace(columns, cost=np.zeros(len(columns)))
 
     nearest = Columns.of(instance, cheapest_routing(instance, instance.distance))
-    mixture = Mixture(instance, free(known + nearest), penalty=1.0)
+    mixture = Mixture(instance, free(known + nearest), instance.rate.sum())
     while mixture.solve(np.inf):
         if mixture.fits:
             return mixture.shares()
