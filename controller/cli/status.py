@@ -146,7 +146,7 @@ def _decisions(decisions: list[Json]) -> Table:
     """Oldest first, as in a log. Splits only fill the room that the rest leaves."""
     table = _table("UTC", "DECISION")
     chosen = sorted(decisions, key=lambda d: d["kind"] == "split")[:_LISTED_DECISIONS]
-    for decision in sorted(chosen[::-1], key=lambda d: d["time"]):
+    for decision in reversed([d for d in decisions if d in chosen]):
         table.add_row(f"{datetime.fromtimestamp(decision['time'], UTC):%T}", decision["text"])
     return table
 

@@ -46,7 +46,9 @@ async def test_it_shows_the_network_and_follows_it(browser):
     telemetry.decisions.append((0.0, Reason("replicas", "video at ams 3 → 5: forecast 440/s")))
     async with opened(browser, telemetry) as page:
         await expect(page.locator("#sites td.cell")).to_have_text(["3 → 5", "2"])
-        await expect(page.locator(".bar > span")).to_have_text(["fra 50%", "origin 50%", "ams 100%"])
+        await expect(page.locator(".bar > span")).to_have_text(
+            ["fra 50%", "origin 50%", "ams 100%"]
+        )
         await expect(page.locator("#decisions")).to_contain_text("ams 3 → 5: forecast 440/s")
         await expect(page.locator("#chart")).to_have_text("Waiting for the first samples")
 
