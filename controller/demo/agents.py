@@ -8,7 +8,6 @@ import numpy as np
 
 from controller.config import Config
 from controller.daemon import wire
-from controller.demo.fleet import SimulatedFleet
 from controller.messages import (
     AccessStatus,
     Address,
@@ -21,13 +20,14 @@ from controller.messages import (
 )
 from controller.mqtt import Connection, Incoming, Outgoing, stay_connected
 from controller.names import Names
+from controller.simulation.fleet import Sites
 
 
 class Agents:
     """Every site and access node, on one connection."""
 
-    def __init__(self, config: Config, names: Names, fleet: SimulatedFleet) -> None:
-        self._settings, self._names, self._fleet = config.mqtt, names, fleet
+    def __init__(self, config: Config, names: Names, sites: Sites) -> None:
+        self._settings, self._names, self._sites = config.mqtt, names, sites
         self._topics = Topics(config.mqtt.prefix)
         self.share = np.zeros(names.shape)
         """[node, site, content]: the splits that are applied."""
@@ -52,7 +52,7 @@ class Agents:
 
     def announce(self, *sites: str) -> None:
         """Send the status of these sites, where it has changed."""
-        names, ready = self._names, self._fleet.ready
+        names, ready = self._names, self._sites.ready
         for site in sites:
             counts = dict(zip(names.contents, ready[names.site_index[site]].tolist(), strict=True))
             status = SiteStatus(online=True, epoch=self._site_epochs.get(site), ready=counts)
@@ -76,7 +76,9 @@ class Agents:
         if address.kind == "replicas" and name in names.site_index:
             order = ReplicasCommand.decode(payload)
             self._site_epochs[name] = order.epoch
-            self._fleet.order(names.site_index[name], wire.counts_of(order.replicas, names))
+            replicas = self._sites.held
+            replicas[names.site_index[name]] = wire.counts_of(order.replicas, names)
+            self._sites.order(replicas)
             self.announce(name)
         elif address.kind == "split" and name in names.node_index:
             split = SplitCommand.decode(payload)

@@ -31,7 +31,7 @@ def lines(replay: Replay, console: Console, width: int, height: int) -> Iterator
     yield legend
 
     # The fleet starts empty. As in the summary, that is not held against the daemon.
-    cold = np.arange(history.played) < history.played - replay.score.samples
+    cold = np.arange(history.played) < history.cold
     series = history.demand, history.capacity, np.where(cold, 0, history.unserved[: history.played])
     demand, capacity, unserved = (
         columns(values[: history.played], history.samples, width) for values in series

@@ -9,7 +9,7 @@ from controller.names import Names
 _BOOT = "demo"
 
 
-class Tally:
+class RequestCounters:
     def __init__(self, names: Names, period: float) -> None:
         self._names, self._period = names, period
         shape = len(names.nodes), len(names.contents)

@@ -12,19 +12,20 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from pathlib import Path
 
+from controller.arrays import Floats
 from controller.config import Config, Network
 from controller.config.schema import Http, Mqtt
 from controller.daemon.broker import LOOPBACK
 from controller.daemon.clock import SteppedClock
 from controller.daemon.service import Daemon
 from controller.demo.agents import Agents
-from controller.demo.counters import Tally
-from controller.demo.fleet import SimulatedFleet
+from controller.demo.counters import RequestCounters
 from controller.demo.history import History
 from controller.demo.pace import Pace
-from controller.demo.score import Score
 from controller.errors import OperationError
 from controller.placement.solve import SIMULATION_WORK
+from controller.simulation.figures import Tally
+from controller.simulation.fleet import Sites
 from controller.simulation.trace import Trace
 
 log = logging.getLogger(__name__)
@@ -65,13 +66,13 @@ class Replay:
         self.network = network = Network.from_config(config)
         self.clock = SteppedClock(trace.start)
         self.daemon = Daemon(config, clock=self.clock)
-        self.fleet = SimulatedFleet(config)
-        self.agents = Agents(config, network.names, self.fleet)
+        self._sites = Sites(config)
+        self.agents = Agents(config, network.names, self._sites)
         self.history = History(network, len(trace.rates))
-        self.score = Score(network)
+        self.tally = Tally(config, network)
         self.pace = Pace(speed, trace.period, time.monotonic())
         self.starting = True
-        self._tally = Tally(network.names, trace.period)
+        self._counters = RequestCounters(network.names, trace.period)
         self._written_off = 0, 0
         self._stop = asyncio.Event()
 
@@ -131,14 +132,12 @@ class Replay:
         played = self.history.played
         rates = self.trace.rates[played]
         if not played:
-            agents.report(self._tally.reports(rates, clock.now()))
+            agents.report(self._counters.reports(rates, clock.now()))
 
-        self.history.add(rates, agents.share, self.fleet.ready, self.fleet.held)
-        if self.score.samples or agents.share.any():
-            self.score.add(self.history)
-        self.fleet.age()
-        self._tally.count(rates)
-        agents.report(self._tally.reports(rates, clock.now() + period))
+        self._record(rates)
+        self._sites.age()
+        self._counters.count(rates)
+        agents.report(self._counters.reports(rates, clock.now() + period))
         await self._settle()
 
         clock.advance(period)
@@ -148,6 +147,12 @@ class Replay:
         # Only now, or the daemon would judge the sample by replicas that did not serve in it.
         agents.announce(*self.network.names.sites)
         await self._settle()
+
+    def _record(self, rates: Floats) -> None:
+        history, share, before = self.history, self.agents.share, self.history.held
+        history.add(rates, share, self._sites.ready, self._sites.held)
+        if history.warm:
+            self.tally.add(history.rates, share, history.held, history.ready, before)
 
     async def _settle(self) -> None:
         """Wait until neither side has work to do, and nothing is on its way between them."""

@@ -35,7 +35,7 @@ async def show(script: Script, speed: float, duration: float | None, http: Http)
         _stop_on_signals(replay)
         view = _on_screen(replay, script, console) if live else _in_lines(replay, script)
         await replay.run(duration, view)
-    if live and replay.score.samples:
+    if live and replay.history.warm:
         # The screen goes when the demo ends, and the chart is worth keeping.
         console.print(*chart.lines(replay, console, console.width - 1, _KEPT_ROWS), "", sep="\n")
     console.print(summary(replay), soft_wrap=True)

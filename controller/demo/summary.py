@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 from rich.text import Text
 
 from controller.demo import words
@@ -26,24 +27,26 @@ def summary(replay: Replay) -> Text:
 
 
 def _service(replay: Replay) -> Iterator[tuple[str, str, str]]:
-    score, history = replay.score, replay.history
-    if not (score.demand and score.routed and score.replicas):
+    scored = slice(replay.history.cold, replay.history.played)
+    demand, figures = replay.history.demand[scored], replay.tally.figures()
+    if not demand.any():
         return
-    requests = score.demand * replay.trace.period
-    peak = words.amount(history.demand[history.played - score.samples : history.played].max())
-    yield "Requests", f"{requests:,.0f}", f"{peak}/s at the peak"
-    yield "Unserved", f"{score.unserved / score.demand:.2%}", "over capacity, or sent to the origin"
+    requests, epsilon = demand.sum() * replay.trace.period, f"{replay.config.epsilon * 100:g}%"
+    yield "Requests", f"{requests:,.0f}", f"{words.amount(demand.max())}/s at the peak"
+    yield "Unserved", f"{figures.unserved_fraction:.2%}", "over capacity, or sent to the origin"
     yield (
         "Overload",
-        f"{score.overloaded / score.loaded:.2%}",
-        f"of (site, content, sample); epsilon accepts {replay.config.epsilon * 100:g}%",
+        f"{figures.overload_rate:.2%}",
+        f"of (site, content, sample); epsilon is {epsilon}",
     )
-    utilisation = (score.demand - score.unserved) / score.held_capacity
-    yield "Utilisation", f"{utilisation:.0%}", "of the capacity held, warming replicas included"
-    mean, fixed = score.replicas / score.samples, score.for_the_peak
+    yield "Utilisation", f"{figures.utilization:.0%}", "of the capacity held, ready or warming"
+
+    # The smallest fixed fleet that has room for each content's peak, wherever that falls.
+    peaks = np.nansum(replay.trace.rates[scored], axis=1).max(axis=0)
+    mean, fixed = figures.mean_replicas, int(np.ceil(peaks / replay.network.capacity).sum())
     change = f"{abs(mean / fixed - 1):.0%} {'fewer' if mean <= fixed else 'more'}"
     yield "Replicas", f"{mean:,.1f}", f"on average, {change} than the peak's {fixed:,}"
-    yield "Distance", words.amount(score.travel / score.routed), "for the average request"
+    yield "Distance", words.amount(figures.mean_distance), "for the average request"
 
 
 def _work(replay: Replay) -> Iterator[tuple[str, str, str]]:
@@ -63,10 +66,10 @@ def _work(replay: Replay) -> Iterator[tuple[str, str, str]]:
 
 
 def _notes(replay: Replay) -> Iterator[str]:
-    if not replay.score.samples:
+    if not replay.history.warm:
         yield "It ended before any replica was ready, so there is no service to report."
-    elif cold := replay.history.played - replay.score.samples:
-        left_out = words.span(cold * replay.trace.period)
+    else:
+        left_out = words.span(replay.history.cold * replay.trace.period)
         yield f"The fleet starts empty, so the figures leave out the first {left_out}."
     if slowed := replay.pace.overall:
         yield words.slowed(slowed, replay.pace.wanted)

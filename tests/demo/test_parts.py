@@ -4,10 +4,8 @@ import pytest
 from controller.config import Network
 from controller.demo import chart, words
 from controller.demo.day import built_in_day
-from controller.demo.fleet import SimulatedFleet
 from controller.demo.history import History
 from controller.demo.pace import Pace, default_speed
-from controller.demo.score import Score
 from tests.support.configs import config
 
 
@@ -37,27 +35,13 @@ def test_a_short_delay_is_made_up_and_a_long_one_is_let_go():
     assert pace.recent is None
 
 
-def test_a_replica_serves_after_its_warm_up_and_stops_at_once():
-    fleet = SimulatedFleet(config(rollout={"warmup": "15s"}))
-    ready = []
-    for replicas in 2, 2, 3, 1, 3, 3, 3:
-        fleet.order(0, np.array([replicas]))
-        assert fleet.held[0, 0] == replicas
-        ready.append(fleet.ready[0, 0])
-        fleet.age()
-    assert ready == [0, 0, 2, 1, 1, 1, 3]
-
-
-def test_the_score_of_a_sample():
+def test_unserved_is_overload_and_what_goes_to_the_origin():
     network = Network.from_config(config())
-    history, score = History(network, 1), Score(network)
+    history = History(network, 1)
     share = np.array([[[1.0], [0.0]], [[0.0], [0.5]]])
     history.add(np.array([[250.0], [100.0]]), share, np.array([[2], [1]]), np.array([[3], [1]]))
-    score.add(history)
-    assert (score.demand, score.unserved) == (350, 50 + 50)
-    assert (score.overloaded, score.loaded) == (1, 2)
-    assert (score.replicas, score.held_capacity, score.for_the_peak) == (4, 400, 4)
-    assert score.travel / score.routed == 5
+    assert (history.demand[0], history.capacity[0], history.unserved[0]) == (350, 300, 50 + 50)
+    assert history.flow.tolist() == [[250, 0], [0, 50]]
 
 
 def test_a_column_shows_the_peak_of_its_samples():

@@ -67,7 +67,7 @@ async def test_replicas_follow_the_trace(tmp_path):
     assert history.capacity[4] >= 500
     assert history.unserved[12] > 0
     assert history.unserved[-1] == pytest.approx(0)
-    assert replay.score.samples == 32
+    assert history.cold == 4
     assert f"{(8 * 500 + 24 * 1900) * 10:,}" in summary(replay).plain
 
 
