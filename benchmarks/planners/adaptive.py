@@ -21,7 +21,7 @@ def small(seeds, exact_seconds):
     for seed in seeds:
         problem = AdaptiveProblem.model_validate(inputs.adaptive(5, 50, 4, seed))
         exact, seconds = timed(plan_adaptive, problem, method="exact", time_limit=exact_seconds)
-        plans = (plan_adaptive(problem, method=method, time_limit=10) for method in METHODS)
+        plans = (plan_adaptive(problem, method=method, time_limit=20) for method in METHODS)
         proof = "optimal" if exact.outcome == "optimal" else f"gap {exact.gap:.2%}"
         row(seed, f"{proof}, {seconds:.0f} s", *(short_of(plan, exact) for plan in plans))
 
@@ -41,7 +41,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("size", choices=("small", "large"))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--exact-seconds", type=float, default=300)
+    parser.add_argument("--exact-seconds", type=float, default=60)
     args = parser.parse_args()
     if args.size == "small":
         small(args.seeds, args.exact_seconds)

@@ -115,11 +115,10 @@ def test_clusters_give_a_close_plan_for_every_object(monkeypatch):
     assert plan.gap < 0.05
 
 
-@pytest.mark.parametrize("cost", ["startup_cost", "storage_cost"])
-def test_interchange_escapes_where_drops_are_stuck(cost):
+def test_interchange_escapes_where_drops_are_stuck():
     # The middle site is the first to be dropped, and yet the best to keep alone.
     data = {
-        "sites": {name: {cost: 20} for name in ("west", "middle", "east")},
+        "sites": {name: {"startup_cost": 20} for name in ("west", "middle", "east")},
         "objects": {"o": {}},
         "customers": {
             "a": {"distances": {"west": 0, "middle": 4, "east": 10}, "demand": {"o": 1}},

@@ -1,5 +1,7 @@
 """The adaptive planner's methods."""
 
+import time
+
 import numpy as np
 
 from controller.arrays import Bools, Floats
@@ -14,7 +16,7 @@ METHODS = ("default", "exact", "plain-ranking", "greedy-ranking")
 _SMALL = 2_000
 _TRACTABLE = 60_000
 """Variables in the exact program."""
-_REPLICAS_FREED = 150
+_EXCHANGE_SECONDS = 1.0
 _PATIENCE = 25
 _GOOD_ENOUGH = 0.005
 """Once exchanges stall, a gap this small is mostly storage that no whole replica fits in."""
@@ -53,19 +55,24 @@ def _decompose(table: Savings, search: Search[Bools], reserve: float) -> None:
     share = pricing.converge(search, reserve=search.remaining / 3)
     _keep(table, search, greedy_ranking(table, share > 1 - 1e-9))
     search.prove(pricing.bound())
-    rng, idle = np.random.default_rng(0), 0
+    rng, idle, count = np.random.default_rng(0), 0, 50
     while not search.near_enough and search.remaining > reserve:
         cost, found = search.cost, [search.best]
-        free = _in_doubt(table, found[0], share, pricing.price, rng)
-        optimise(table, found[0], free, min(2.0, search.remaining), 1e-6, found.append)
-        _keep(table, search, found[-1])
+        free = _in_doubt(table, found[0], share, pricing.price, count, rng)
+        began = time.monotonic()
+        optimise(table, found[0], free, min(_EXCHANGE_SECONDS, search.remaining), 1e-6, found.append)
+        # Many quick exchanges gain more than a few that are hard to finish.
+        quick = time.monotonic() - began < _EXCHANGE_SECONDS / 3
+        count = min(count + 10, 1000) if quick else max(count * 3 // 4, 30)
+        if table.cost(found[-1]) < cost:
+            _keep(table, search, found[-1])
         idle = idle + 1 if search.cost >= cost * (1 - 1e-5) else 0
         if idle >= _PATIENCE and (reserve or search.cost <= search.bound * (1 + _GOOD_ENOUGH)):
             return
 
 
 def _in_doubt(
-    table: Savings, stored: Bools, share: Floats, price: Floats, rng: np.random.Generator
+    table: Savings, stored: Bools, share: Floats, price: Floats, count: int, rng: np.random.Generator
 ) -> Bools:
     """Replicas at a few sites that are worth about their rent, or that the relaxation disputes."""
     sites = rng.permutation(np.flatnonzero(table.storage))[: rng.integers(2, 6)]
@@ -77,8 +84,9 @@ def _in_doubt(
     doubt = np.abs(least - rent) * rng.lognormal(0, 1, rent.shape)
     doubt[np.abs(share - stored) > 0.01] *= 0.1
     doubt[~here | ((most == 0) & ~stored)] = np.inf
-    limit = np.partition(doubt, min(_REPLICAS_FREED, doubt.size - 1), axis=None)
-    return np.asarray(doubt < limit[min(_REPLICAS_FREED, doubt.size - 1)])
+    free = table.nothing()
+    free.flat[np.argsort(doubt, axis=None)[:count]] = True
+    return free & np.isfinite(doubt)
 
 
 def _keep(table: Savings, search: Search[Bools], stored: Bools) -> None:
