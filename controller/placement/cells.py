@@ -190,7 +190,9 @@ class Cells:
 
     def _bend(self) -> Singles:
         """[level, arc]: how fast the cost of a share rises with the share."""
-        return self._spread(self._worth / (self._margin + 1e-3)) * self._variance + self._inertia
+        bend: Singles = self._spread(self._worth / (self._margin + 1e-3)) * self._variance
+        bend += self._inertia
+        return bend
 
     def _blended(self) -> tuple[Floats, Floats]:
         """Mean and variance [content, arc] at each cell's blend of the steps."""

@@ -8,7 +8,7 @@ under a site's limit. Each later round rounds differently, and keeps each conten
 import itertools
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,9 +20,10 @@ from controller.placement.crew import Crew, Job
 from controller.placement.incumbent import Incumbent
 from controller.placement.market import Market
 from controller.placement.model import DUST
-from controller.placement.problem import Outcome, Problem
-from controller.placement.relaxation import Duals, Map, Relaxation
+from controller.placement.problem import Outcome
+from controller.placement.relaxation import Map, Relaxation
 from controller.placement.search import Result, Task, improve, survey
+from controller.placement.warm import Warm
 
 _STEPS_PER_LOOK, _LOOKS, _DIVE_STEPS = 48, 20, 120
 _SETTLED = 2e-4
@@ -37,32 +38,17 @@ _MANY = 8
 """Replicas at one site, beyond which moving them one at a time is too slow."""
 
 
-@dataclass(frozen=True)
-class Warm:
-    """What one solve hands to the next."""
-
-    layout: object
-    duals: Duals
-    replicas: Ints
-    """[content, site]"""
-    cuts: list[Sequence[Floats]]
-
-
 def decompose(
-    best: Incumbent, gap: float, budget: Budget, crew: Crew, warm: object
-) -> tuple[Outcome, Warm]:
-    layout = _layout(best.problem)
-    start = warm if isinstance(warm, Warm) and warm.layout == layout else None
+    best: Incumbent, gap: float, budget: Budget, crew: Crew, warm: Warm | None
+) -> tuple[Outcome, Warm | None]:
+    if not budget.seconds:
+        return budget.outcome(), warm
     with ThreadPoolExecutor(crew.threads) as threads:
         spread: Map = threads.map if crew.threads > 1 else map
-        relaxation = Relaxation(best.model, start.duals if start else None, spread)
-        rounds = _Rounds(best, gap, budget, crew, relaxation, start)
+        relaxation = Relaxation(best.model, warm.duals if warm else None, spread)
+        rounds = _Rounds(best, gap, budget, crew, relaxation, warm)
         outcome = rounds.run()
-    return outcome, Warm(layout, relaxation.duals(), best.plan().replicas.T, rounds.cuts)
-
-
-def _layout(problem: Problem) -> object:
-    return problem.names, np.isfinite(problem.distance).tobytes()
+    return outcome, Warm.of(best.problem, best.plan(), relaxation.duals(), rounds.cuts)
 
 
 class _Rounds:
@@ -84,7 +70,7 @@ class _Rounds:
         self._fitting: list[Placement] = []
         """The best that fit together."""
         self._bound = -np.inf
-        self.cuts = list(warm.cuts) if warm else [()] * len(self._parts)
+        self.cuts: list[Sequence[Floats]] = list(warm.cuts) if warm else [()] * len(self._parts)
         self._market = Market(len(self._parts), model.slots)
         self._tried: list[set[object]] = [set() for _ in self._parts]
 
@@ -123,18 +109,19 @@ class _Rounds:
 
     def _sketches(self, number: int) -> list[Placement]:
         """Where each content's search starts: the last plan, if the relaxation is still near it."""
-        source, kept = self._relaxation, np.zeros((len(self._parts), 1), bool)
-        last = self._model.held
+        source, sketches = self._relaxation, {}
         if self._warm and not number:
-            last = self._warm.replicas
-            astray = (np.abs(last - source.replicas()) - 1).clip(min=0)
-            kept = astray.sum(axis=1, keepdims=True) < 0.5 + _DRIFT * last.sum(
-                axis=1, keepdims=True
+            last, shares, worth = self._warm.replicas.T, self._warm.share(), source.worth()
+            astray = (np.abs(last - source.replicas()) - 1).clip(min=0).sum(axis=1)
+            for c in np.flatnonzero(astray < 0.5 + _DRIFT * last.sum(axis=1)).tolist():
+                sketches[c] = Placement(last[c], shares[:, :, c].copy(), worth[c])
+        if len(sketches) < len(self._parts):
+            dive = source.rounded(_DIVE_STEPS, self._budget.part(0.15), number)
+            counts = np.rint(dive.replicas()).astype(np.int64)
+            sketches = (
+                dict(enumerate(map(Placement, counts, dive.shares(), dive.worth()))) | sketches
             )
-        if not kept.all():
-            source = source.rounded(_DIVE_STEPS, self._budget.part(0.15), number)
-        counts = np.where(kept, last, np.rint(source.replicas()).astype(np.int64))
-        return list(map(Placement, counts, source.shares(), source.worth()))
+        return [sketches[content] for content in range(len(self._parts))]
 
     def _place(self, sketches: list[Placement], bounds: Floats) -> None:
         price, budget = self._relaxation.price, self._budget.part(0.93)
@@ -143,7 +130,11 @@ class _Rounds:
         rent = self._relaxation.replicas() @ price
         enough = bounds + 0.8 * self._gap * (bounds - rent).clip(min=0)
         tasks = {}
-        for content, (sketch, placed) in enumerate(zip(sketches, self._placed, strict=True)):
+        # If time runs out, the contents left are those that have least to gain.
+        counts = np.array([placed.replicas for placed in self._placed])
+        surplus = (counts - self._relaxation.replicas()).sum(axis=1)
+        for content in np.argsort(-np.abs(surplus), kind="stable").tolist():
+            sketch, placed = sketches[content], self._placed[content]
             task = Task(self._parts[content], sketch, price, enough[content], placed.priced(price))
             if task.to_beat <= task.good_enough:
                 continue
@@ -184,7 +175,8 @@ class _Rounds:
         """Ask each content what other uses of the full sites would cost it, and take the best."""
         market, price, budget = self._market, self._relaxation.price, self._budget
         slots = self._model.slots
-        loss = _total(self._fitting) - _total(self._placed) - price @ (_usage(self._placed) - slots)
+        rent = float(price @ (_usage(self._placed) - slots))
+        loss = _total(self._fitting) - _total(self._placed) - rent
         if budget.spent or not _PROGRESS * self._best.value < loss < np.inf:
             return
         contested = np.maximum(_usage(self._placed), _usage(self._fitting)) >= slots

@@ -24,8 +24,8 @@ def greedy(problem: Problem) -> Plan:
     best = packing = _pack(problem, detour)
     for _ in range(_ATTEMPTS - 1):
         # Nodes that have a choice may have filled the only sites of one that has none.
-        crowded = np.isfinite(problem.distance[(packing.left > _DUST).any(axis=1)]).any(axis=0)
-        if not crowded.any() or not packing.free[~crowded].any():
+        crowded = packing.crowded()
+        if not crowded.any():
             break
         detour = np.where(crowded, 4 * detour + 1, detour)
         packing = _pack(problem, detour)
@@ -49,10 +49,21 @@ def repaired(problem: Problem, replicas: Ints, share: Floats) -> Plan:
     share = np.where(usable & (share > _DUST / 10), share, 0.0)
     total = share.sum(axis=1, keepdims=True)
     share /= np.where(total > 1 - _DUST, total, 1.0)
-    packing = _Packing(problem, replicas, share)
+    best = packing = _Packing(problem, replicas, share)
     packing.shed()
-    packing.fill()
-    return packing.plan()
+    cleared = np.zeros(len(replicas), bool)
+    packing.fill(cleared)
+    for _ in range(_ATTEMPTS - 1):
+        # Start the crowded sites afresh, so that nodes with nowhere else to go choose first.
+        crowded = packing.crowded()
+        if not (crowded & ~cleared).any():
+            break
+        cleared = cleared | crowded
+        emptied = np.where(cleared[:, None], problem.at_least, packing.replicas)
+        packing = _Packing(problem, emptied, packing.share * ~cleared[:, None])
+        packing.fill(cleared)
+        best = min(best, packing, key=_Packing.overflow)
+    return best.plan()
 
 
 def _pack(problem: Problem, detour: Floats) -> "_Packing":
@@ -66,7 +77,7 @@ def _pack(problem: Problem, detour: Floats) -> "_Packing":
     for node in np.lexsort((-packing.size.sum(axis=1), in_reach.sum(axis=1))):
         packing.place_whole(node, replica_cost, surcharge + 1e-9 * detour)
         packing.spread(node, packing.size[node] > 0)
-    packing.fill()
+    packing.fill(detour > 0)
     return packing
 
 
@@ -96,6 +107,13 @@ class _Packing:
 
     def overflow(self) -> float:
         return float((self.left * (self.size + _DUST)).sum())
+
+    def crowded(self) -> Bools:
+        """[site]: in reach of a node that overflows. None are, if no other site could help."""
+        stranded = (self.left > _DUST).any(axis=1)
+        crowded: Bools = np.isfinite(self.problem.distance[stranded]).any(axis=0)
+        crowded &= self.free[~crowded].any()
+        return crowded
 
     def place_whole(self, node: int, replica_cost: Floats, surcharge: Floats) -> None:
         """Give each content that has demand to the cheapest site that can take all of it."""
@@ -134,11 +152,13 @@ class _Packing:
             self.site_variance *= scale**2
             self.left = 1 - self.share.sum(axis=1)
 
-    def fill(self) -> None:
+    def fill(self, crowded: Bools) -> None:
         """Place all that is left. Nodes with no demand come last, as they need only a name."""
+        in_reach = np.isfinite(self.problem.distance)
+        order = np.lexsort((in_reach.sum(axis=1), in_reach[:, ~crowded].sum(axis=1)))
         for with_demand in (True, False):
             wanted = (self.left > _DUST) & ((self.size > 0) == with_demand)
-            for node in np.flatnonzero(wanted.any(axis=1)).tolist():
+            for node in order[wanted.any(axis=1)[order]].tolist():
                 self.spread(node, wanted[node])
 
     def spread(self, node: int, wanted: Bools) -> None:
@@ -153,6 +173,14 @@ class _Packing:
                     return
 
     def _pour(self, node: int, site: int, contents: Ints, may_add: bool) -> None:
+        if not may_add:
+            load = self.site_mean[:, site, contents] + np.sqrt(
+                self.site_variance[:, site, contents]
+            )
+            has_room = load.max(axis=0) < self.replicas[site, contents] - _DUST
+            contents = contents[has_room | (self.size[node, contents] == 0)]
+            if not contents.size:
+                return
         mean, variance = self.mean[:, node, contents], self.variance[:, node, contents]
         before = self.share[node, site, contents]
         everything = before + self.left[node, contents]

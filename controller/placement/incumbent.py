@@ -12,7 +12,8 @@ from controller.placement.problem import Plan, Problem
 
 
 class Incumbent:
-    """Plans are compared by `value`: their cost in the model's units, with the origin's price."""
+    """A plan that serves everyone beats any that does not. After that the lower `value` wins: the
+    cost in the model's units, with the origin's price."""
 
     def __init__(self, problem: Problem, report: Callable[[Plan], None] | None) -> None:
         self.problem, self.model = problem, Model.of(problem)
@@ -32,8 +33,9 @@ class Incumbent:
         unserved = (1 - plan.share.sum(axis=1)).T * self.model.servable
         unserved[unserved <= DUST] = 0
         value = plan.cost / self.model.unit + float((unserved * self.model.origin_cost).sum())
-        if value < self.value:
-            self.value, self._plan, self._overflows = value, plan, bool(unserved.any())
+        overflows = bool(unserved.any())
+        if self.value == np.inf or (overflows, value) < (self._overflows, self.value):
+            self.value, self._plan, self._overflows = value, plan, overflows
             if self._report:
                 self._report(self.plan())
 

@@ -106,6 +106,6 @@ class Relaxation:
         list(self._spread(step, range(len(self._blocks))))
         slots = self._model.slots
         over = (self.replicas().sum(axis=0) - slots) / np.maximum(slots, 1)
-        step = _PRICE_STEP * price_scale(self._model, self.price)
-        self.price = (self.price + step * (2 * over - self._over)).clip(0, ORIGIN_PRICE)
+        pace = _PRICE_STEP * price_scale(self._model, self.price)
+        self.price = (self.price + pace * (2 * over - self._over)).clip(0, ORIGIN_PRICE)
         self._over = over

@@ -9,9 +9,10 @@ from controller.placement.budget import Budget
 from controller.placement.crew import Crew
 from controller.placement.decomposition import decompose
 from controller.placement.exact import branch_and_cut
-from controller.placement.greedy import greedy
+from controller.placement.greedy import greedy, repaired
 from controller.placement.incumbent import Incumbent
 from controller.placement.problem import Outcome, Plan, Problem
+from controller.placement.warm import Warm
 
 __all__ = ["SIMULATION_WORK", "Method", "Options", "Outcome", "Solution", "solve"]
 
@@ -67,10 +68,14 @@ def solve(
     budget = Budget(options.time_limit, options.work_limit, hurried)
     began = time.monotonic()
     best = Incumbent(problem, report)
+    reuse = options.method == "default" and not options.cold
+    start = warm if reuse and isinstance(warm, Warm) and warm.suits(problem) else None
     if options.time_limit or options.method != "default":
-        best.offer_plan(greedy(problem))
-        # Completing, checking and sending the last plan takes about as long as the first did.
-        budget.reserve(time.monotonic() - began)
+        best.offer_plan(
+            repaired(problem, start.replicas, start.share()) if start else greedy(problem)
+        )
+        # A solve that is cut short ends with a plan to repair, check and send.
+        budget.reserve((1.5 if start else 3) * (time.monotonic() - began))
 
     outcome: Outcome
     crew, gap = crew or Crew(), max(options.gap, _OPTIMAL)
@@ -82,7 +87,7 @@ def solve(
         _, warm = decompose(best, _OPTIMAL, budget.part(0.2, work=100), crew, None)
         outcome = branch_and_cut(best, _OPTIMAL, budget)
     else:
-        outcome, warm = decompose(best, gap, budget, crew, None if options.cold else warm)
+        outcome, warm = decompose(best, gap, budget, crew, start)
         # With few replicas, rounding is much of the gap, and only branching can close that.
         if outcome == "converged" and best.model.travel.size <= _TINY:
             ending = branch_and_cut(best, gap, budget.part(1, work=_TINY_WORK))

@@ -124,7 +124,7 @@ class _Child:
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 env=os.environ | _ONE_THREAD,
-                start_new_session=True,
+                process_group=0,
             )
             self._pipe = Connection(ours.detach())
         self._pipe.send(function)

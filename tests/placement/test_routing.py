@@ -67,6 +67,15 @@ def test_a_shortage_of_margin_is_shared():
     assert share == pytest.approx(0.5, abs=0.02)
 
 
+def test_a_shortage_does_not_send_traffic_crosswise():
+    share = route([[1, 2], [2, 1]], [100, 100], [150, 150], np.eye(2), std=40)
+    assert share == pytest.approx(np.eye(2) * 2 / 3, abs=1e-3)
+
+
+def test_a_small_fall_in_overflow_is_not_worth_a_change():
+    assert route([[1]], [100], [149], [[2 / 3]]).tolist() == [[2 / 3]]
+
+
 def test_a_move_under_min_shift_is_made_against_overload():
     share = route([[1, 2]], [100, 100], [101], [[1, 0]], min_shift=0.1)
     assert share[0] == pytest.approx([100 / 101, 1 / 101], abs=1e-3)

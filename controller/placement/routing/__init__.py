@@ -13,6 +13,8 @@ __all__ = ["route"]
 
 _ARCS_FOR_PROGRAMS = 40_000
 """The most (node, site, content) in reach for which linear programs take well under a second."""
+_MARGIN_SLACK = 0.05
+"""The part of a margin that is not worth a move under `min_shift`."""
 _ARCS_PER_PROGRAM, _ARCS_PER_DIFFUSION = 1_000, 60_000
 
 
@@ -101,15 +103,17 @@ def _without_small_moves(
 ) -> Floats:
     """Take back each move under `min_shift`, unless it relieves a site that needs it."""
     stays = may_stay & ~(np.abs(split - current) >= max(min_shift, DUST)).any(axis=2)
-    stays &= traffic.unserved(current) <= traffic.unserved(split) + TOLERANCE
+    # However small, a move is made that takes a node off the origin altogether.
+    stays &= (traffic.unserved(current) <= TOLERANCE) | (traffic.unserved(split) > TOLERANCE)
     mean, margin = traffic.load(split)
     slack = traffic.capacity * TOLERANCE
+    safe = np.maximum(mean + margin, traffic.capacity) + _MARGIN_SLACK * margin
     relief = np.flatnonzero(split < current)
     source, cell = relief // split.shape[2], traffic.cell.take(relief)
     while True:
         damped = np.where(stays[:, :, None], current, split)
         damped_mean, damped_margin = traffic.load(damped)
-        worse = damped_mean + damped_margin > np.maximum(mean + margin, traffic.capacity) + slack
+        worse = damped_mean + damped_margin > safe + slack
         worse |= damped_mean > np.maximum(mean, traffic.capacity) + slack
         needed = source[stays.take(source) & worse.take(cell)]
         if not needed.size:

@@ -50,6 +50,11 @@ def _rebalanced(traffic: Traffic, split: Floats) -> Floats:
     )
     mean = node_mean[source]
     rise, fall = margin_slopes(share, node_margin[source], site_margin[cell])
+    # At a site deep into its margin, mixing nodes to pool their variance saves next to nothing,
+    # and would send traffic crosswise. There, the margin is taken to follow the mean.
+    short = (site_mean + site_margin / 2 > capacity)[cell] & (site_mean[cell] > 0)
+    flat = mean * site_margin[cell] / np.where(short, site_mean[cell], 1.0)
+    rise, fall = np.where(short, flat, rise), np.where(short, flat, fall)
     width = np.repeat(full_margin[:, None] / _MARGIN_PRICES.size, _MARGIN_PRICES.size, axis=1)
     width[:, -1] = np.inf
 
