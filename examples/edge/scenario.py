@@ -142,7 +142,7 @@ class Scenario:
         return sum(self._watch.ready.values())
 
     def _shrunk(self) -> bool:
-        return self._replicas < _PEAK_REPLICAS - 1
+        return self._replicas < _PEAK_REPLICAS
 
     def _splits(self) -> list[dict[str, float] | None]:
         return [self._watch.in_force(node, content) for node in DISTANCES for content in RATES]
