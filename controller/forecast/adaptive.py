@@ -15,10 +15,11 @@ _ORDINARY = 3.0
 """Standard deviations from the baseline within which a sample is learned from in full."""
 _TIMETABLE_STD = 0.4
 """A scheduled spike keeps its time better than its size, which varies by this share."""
-_CONTEST = 50
+_CONTEST = 100
 """Samples over which the model's errors are compared with those of the last value."""
 _DECISIVE = 0.05
 """With errors this much smaller than the last value's, the model is used alone."""
+_ASLEEP = 1e-4
 
 
 class AdaptiveForecaster:
@@ -67,8 +68,10 @@ class AdaptiveForecaster:
         deviation = rates - scheduled - usual
         unsettled = (bursts.excess != 0) & (abs(deviation) > limit)
         ordinary = (usual + deviation.clip(-limit, limit)).clip(0, np.maximum(rates, level) + limit)
-        baseline.update(ordinary, variance, seen, seen & ~unsettled, wall)
+        baseline.update(ordinary, rates - scheduled, variance, seen, seen & ~unsettled, wall)
         baseline.shift(bursts.update(deviation, limit, seen))
+        # A series that wakes from a long sleep is as unknown as a new one.
+        self._count[seen & (limit < _ASLEEP * rates)] = 0
 
     def forecast(self, steps: int) -> Forecast:
         baseline, bursts, fallback = self._baseline, self._bursts, self._fallback()

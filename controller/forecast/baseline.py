@@ -56,15 +56,20 @@ class Baseline:
         """Act as if the series had always been this much higher."""
         self._memory = (self._memory + change).clip(min=0)
 
-    def update(self, rates: Floats, variance: Floats, seen: Bools, fit: Bools, wall: float) -> None:
-        """Move on by a sample where `seen`, and also learn from it where `fit`."""
+    def update(
+        self, rates: Floats, whole: Floats, variance: Floats, seen: Bools, fit: Bools, wall: float
+    ) -> None:
+        """Move on by a sample where `seen`, and also learn from it where `fit`.
+
+        `rates` is its ordinary part. The seasons get the `whole`, since a burst may come round.
+        """
         unit, rise = self.unit, rates - self.level
         features = self._features(self._memory, unit, self._common, wall)
         std = np.sqrt(variance)
         surprise = ratio(rise - self._rls.predict(features), std).clip(-3, 3) * fit
         self._rls.update(features, rise, fit * (variance > _SILENT) / np.maximum(variance, _SILENT))
 
-        relative = ratio(rise, unit).clip(-1, 1)
+        relative = ratio(whole - self.level, unit).clip(-1, 1)
         self._week.update(relative - self._day.at(wall), seen, wall)
         self._day.update(relative, seen, wall)
         others = (surprise.sum(axis=0) - surprise) / max(len(surprise) - 1, 1) ** 0.5

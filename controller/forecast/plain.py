@@ -11,7 +11,7 @@ from controller.snapshot import Snapshot, nest, part, saved
 
 _DOUBT, _CEILING = 100.0, 1e6
 _RUNAWAY = 3.0
-"""A fit can be unstable. Its forecast stops at this multiple of the largest recent sample."""
+"""A fit can be unstable. Its forecast stops at this multiple of the largest sample."""
 
 
 class PlainForecaster:
@@ -22,7 +22,8 @@ class PlainForecaster:
         self._lags = np.full((settings.order, *shape), np.nan)
         """The latest sample first."""
         self._unit = np.zeros(shape)
-        """The largest sample so far. Dividing by it makes the fit the same at any rate."""
+        """The first sample above zero. Dividing by it makes the fit the same at any rate."""
+        self._peak = np.zeros(shape)
         self._squares = np.zeros(shape)
         self._count = np.zeros(shape)
         self._waited = np.zeros(shape)
@@ -30,11 +31,12 @@ class PlainForecaster:
     def update(self, rates: Floats, wall: float) -> None:
         seen = ~np.isnan(rates)
         self._lags = np.where(np.isnan(self._lags), rates, self._lags)
-        self._unit = np.fmax(self._unit, rates)
+        self._peak = np.fmax(self._peak, rates)
+        self._unit = np.where(self._unit > 0, self._unit, self._peak)
         unit = np.where(self._unit > 0, self._unit, 1.0)
         features = np.concatenate([np.ones((1, *unit.shape)), np.nan_to_num(self._lags) / unit])
         target = np.nan_to_num(rates) / unit
-        expected = self._rls.predict(features).clip(0, _RUNAWAY)
+        expected = self._rls.predict(features).clip(0, _RUNAWAY * self._peak / unit)
         self._squares += seen * (unit * (target - expected)) ** 2
         self._rls.update(features, target, (seen & (self._count > 0)).astype(float))
         self._lags = np.where(seen, np.concatenate([rates[None], self._lags[:-1]]), self._lags)
@@ -48,7 +50,7 @@ class PlainForecaster:
         path = np.concatenate([np.zeros((steps, *intercept.shape)), np.nan_to_num(self._lags)])
         impulse = np.zeros_like(path)
         impulse[steps - 1] = 1
-        limit = _RUNAWAY * np.maximum(path.max(axis=0), self._unit / _RUNAWAY)
+        limit = _RUNAWAY * self._peak
         for at in reversed(range(steps)):
             lags = slice(at + 1, at + 1 + order)
             path[at] = (intercept + (theta * path[lags]).sum(axis=0)).clip(0, limit)  # (2)
@@ -63,6 +65,8 @@ class PlainForecaster:
         own = {
             "period": saved(self._period),
             "lags": compact(self._lags, "lag"),
+            "last": compact(self._lags[0]),
+            "peak": compact(self._peak),
             "unit": compact(self._unit),
             "squares": compact(self._squares),
             "count": saved(self._count, *SERIES),
@@ -72,8 +76,13 @@ class PlainForecaster:
 
     def restore(self, snapshot: Snapshot) -> None:
         own = part("plain", snapshot)
-        self._lags, self._unit = expanded(own["lags"]), expanded(own["unit"])
-        self._waited = expanded(own["waited"])
+        # After a change of order, the lags come back blank.
+        lags = expanded(own["lags"])
+        self._lags = np.where(np.isnan(lags), expanded(own["last"]), lags)
+        self._unit, self._peak = expanded(own["unit"]), expanded(own["peak"])
+        self._waited, self._count = expanded(own["waited"]), expanded(own["count"])
         if own["period"].values == self._period:
-            self._squares, self._count = expanded(own["squares"]), expanded(own["count"])
+            self._squares = expanded(own["squares"])
             self._rls.restore(part("rls", own))
+        else:
+            self._count = self._count.clip(max=1)

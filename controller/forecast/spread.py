@@ -6,7 +6,7 @@ from controller.arrays import Bools, Floats
 from controller.forecast.base import compact, expanded, ratio
 from controller.snapshot import Snapshot
 
-_MEMORIES = np.array([12.0, 250.0])[:, None, None]
+_MEMORIES = np.array([16.0, 200.0])[:, None, None]
 """In samples: the present mood of a series, and its character."""
 _MIX = np.array([0.45, 0.55])
 _POWER = 1.1
@@ -43,7 +43,10 @@ class Spread:
 
     def variance(self, level: Floats) -> Floats:
         per_size = np.einsum("m,mic->ic", _MIX, ratio(self._squares, self._sizes))
-        variance: Floats = per_size * self._size(level) + (_LEAST * level) ** 2
+        # What was measured at a trickle says little about a flood.
+        credible = np.maximum(self._squares.max(axis=0), (_UNUSUAL * level) ** 2)
+        variance: Floats = np.minimum(per_size * self._size(level), credible)
+        variance += (_LEAST * level) ** 2
         return variance
 
     def update(self, error: Floats, level: Floats, variance: Floats, seen: Bools) -> None:

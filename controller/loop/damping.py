@@ -8,6 +8,8 @@ _SURGE = 0.1
 """Need beyond the planned capacity, as a share of it, that cannot wait for the next interval."""
 _OVERHEAD, _SMALL_POOL = 4.0, 15.0
 """A replica looks 27% dearer at an empty site, 13% in a pool of 15, and 3% in a pool of 100."""
+_SURE, _MOST_DOUBT = 0.1, 0.3
+"""A forecast is sure while its deviation is within the first share of it."""
 
 
 class ScaleDownDelay:
@@ -40,3 +42,19 @@ def upkeep_with_overhead(maintain_cost: Floats, replicas: Ints) -> Floats:
 def surging(need: Floats, capacity: Floats) -> bool:
     """Whether the `need` at some [site, content] has outgrown the `capacity` planned there."""
     return bool((need > capacity * (1 + _SURGE)).any())
+
+
+def shed_with_care(share: Floats, mean: Floats, std: Floats) -> Floats:
+    """`share`, with less sent to the origin where the forecast is a guess.
+
+    A split is in shares. If it sheds half of a burst that then does not come, the sites stand half
+    empty while the origin serves.
+    """
+    placed = share.sum(axis=1)
+    doubt = np.divide(std - _SURE * mean, mean, out=np.zeros_like(mean), where=mean > 0)
+    shedding = (placed > 0) & (placed < 1 - 1e-6) & (doubt > 0)
+    if not shedding.any():
+        return share
+    kept = np.where(shedding, np.maximum(placed, 1 - doubt.clip(max=_MOST_DOUBT)), 1.0)
+    raised: Floats = share / kept[:, None]
+    return raised

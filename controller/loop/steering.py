@@ -7,6 +7,7 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, Ints
 from controller.config import Network
+from controller.loop.damping import shed_with_care
 from controller.loop.outlook import Expectation
 from controller.placement.problem import Plan
 from controller.placement.routing import route
@@ -70,6 +71,9 @@ class Steering:
             z=self.z,
             current=current,
             min_shift=self.min_shift,
+        )
+        share = shed_with_care(
+            share, self.expected.mean[0][:, contents], self.expected.std[0][:, contents]
         )
         known = self.known[:, contents]
         if known.all():

@@ -9,10 +9,10 @@ import numpy as np
 from controller.arrays import Bools, Floats, Ints
 from controller.config import Config, Network
 from controller.loop import Loop
-from controller.placement.solve import SIMULATION_WORK, Options, solve
 from controller.rollout import Fleet
 from controller.rollout.slots import fill
 from controller.simulation.fleet import Sites
+from controller.simulation.thrift import ThriftySolver
 from controller.simulation.trace import Trace
 
 HPA_TARGET = 0.7
@@ -61,7 +61,7 @@ def _as_in_the_paper(config: Config) -> Config:
 
 
 class Controlled:
-    """The daemon's loop. A solve takes no simulated time, and ends by work so that it repeats."""
+    """The daemon's loop. A solve takes no simulated time."""
 
     def __init__(self, config: Config) -> None:
         # The simulated sites always report, and a pause would leave nothing to simulate.
@@ -70,18 +70,13 @@ class Controlled:
         self._fleet = Fleet.unheard(self._loop.names)
         self._fleet.heard[:] = True
         self._ordered = np.zeros_like(self._fleet.ready)
-        solver = config.solver
-        work = solver.work_limit or SIMULATION_WORK
-        self._options = Options(method=solver.method, work_limit=work, gap=solver.gap)
-        self._warm: object = None
+        self._solver = ThriftySolver(config.solver)
 
     def decide(self, sites: Sites, now: float) -> Decision:
         loop, fleet = self._loop, self._fleet
         self._obey(sites)
         if round := loop.due(fleet, now):
-            solution = solve(round.problem, self._options, self._warm)
-            self._warm = solution.warm
-            loop.accept(round, solution.plan, fleet, now)
+            loop.accept(round, self._solver.plan(round), fleet, now)
         while commands := loop.step(fleet, now):
             self._ordered = commands.replicas
             fleet.site_epoch[commands.sites] = fleet.node_epoch[commands.nodes] = commands.epoch
