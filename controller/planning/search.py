@@ -12,7 +12,7 @@ Outcome = Literal["optimal", "finished", "time_limit", "interrupted", "fallback"
 
 PROVEN = 1e-7
 """A relative gap this small is rounding error."""
-NEGLIGIBLE = 1e-3
+NEGLIGIBLE = 2e-3
 """A large input stops at this gap, since to close it could take hours."""
 
 

@@ -52,7 +52,7 @@ class Sources:
         network = read_topology(topology) if topology else None
         for assumption in network.assumptions if network else ():
             log.warning("%s: assumed: %s", topology, assumption)
-        settings = load_config(config) if config else None
+        settings = _settings(config) if config else None
         return cls(settings, network, _demand(trace, peak) if trace else {})
 
     @property
@@ -107,6 +107,14 @@ def load(path: str | Path, model: type[Model], fill: Callable[[Model], Model]) -
     problem = fill(document.validate(model))
     document.refuse(problem.flaws())
     return problem
+
+
+def _settings(path: str | Path) -> Config:
+    """A state folder that was left to its default must stay so in the config that is written."""
+    config = load_config(path)
+    if "state_dir" in Document.read(path).data:
+        return config
+    return config.model_copy(update={"state_dir": Config.model_fields["state_dir"].default})
 
 
 def _along(topology: Topology, starts: Iterable[str], ends: list[str]) -> Table:

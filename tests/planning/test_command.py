@@ -82,6 +82,7 @@ def test_provision_from_a_config_and_a_trace(written, config, trace):
         "iad": {"video": 1},
     }
     assert (settings.epsilon, settings.sites["mrs"].max_replicas) == (0.05, 10)
+    assert "state_dir" not in config.with_name("new.yaml").read_text()
 
 
 def test_peak_demand_and_pins(written, config, trace):

@@ -60,7 +60,9 @@ def _decompose(table: Savings, search: Search[Bools], reserve: float) -> None:
         cost, found = search.cost, [search.best]
         free = _in_doubt(table, found[0], share, pricing.price, count, rng)
         began = time.monotonic()
-        optimise(table, found[0], free, min(_EXCHANGE_SECONDS, search.remaining), 1e-6, found.append)
+        optimise(
+            table, found[0], free, min(_EXCHANGE_SECONDS, search.remaining), 1e-6, found.append
+        )
         # Many quick exchanges gain more than a few that are hard to finish.
         quick = time.monotonic() - began < _EXCHANGE_SECONDS / 3
         count = min(count + 10, 1000) if quick else max(count * 3 // 4, 30)
@@ -72,7 +74,12 @@ def _decompose(table: Savings, search: Search[Bools], reserve: float) -> None:
 
 
 def _in_doubt(
-    table: Savings, stored: Bools, share: Floats, price: Floats, count: int, rng: np.random.Generator
+    table: Savings,
+    stored: Bools,
+    share: Floats,
+    price: Floats,
+    count: int,
+    rng: np.random.Generator,
 ) -> Bools:
     """Replicas at a few sites that are worth about their rent, or that the relaxation disputes."""
     sites = rng.permutation(np.flatnonzero(table.storage))[: rng.integers(2, 6)]

@@ -15,6 +15,7 @@ _FEW_OBJECTS = 3
 _TRACTABLE_FLOWS = 30_000
 _MANY_OBJECTS = 3_000
 _REPLANNED_FLOWS = 2_500
+_PATIENCE = 10
 
 
 def default(instance: Instance, search: Search[Shares]) -> None:
@@ -22,7 +23,7 @@ def default(instance: Instance, search: Search[Shares]) -> None:
         return
     if instance.flows > _SMALL_FLOWS and len(instance.objects) > _FEW_OBJECTS:
         _decompose(instance, search)
-        if search.near_enough:
+        if search.near_enough or instance.flows > _TRACTABLE_FLOWS:
             return
     if not search.done:
         exact(instance, search)
@@ -42,14 +43,15 @@ def _decompose(instance: Instance, search: Search[Shares]) -> None:
     rng = np.random.default_rng(0)
     reserve = search.remaining * (0.4 if instance.flows <= _TRACTABLE_FLOWS else 0)
     moves: list[Callable[[], None]] = [
-        leases.dive,
         leases.consult,
+        leases.dive,
         partial(leases.consult, nearby=True),
         leases.tighten,
         partial(_mend, instance, search, rng),
     ]
     # The next move is the one that has wasted the least time. Mending gains little, so it waits.
-    wasted, weight = np.array([0, 0, 0, 0, 1.0]), np.array([1, 1, 1, 3, 2])
+    wasted, weight = np.array([0, 0, 0, 0, 1.0]), np.array([0.6, 1, 1.5, 4, 3])
+    stalled = 0
     while not search.near_enough and search.remaining > reserve:
         move = int(wasted.argmin())
         began, gap = time.monotonic(), search.cost - search.bound
@@ -58,6 +60,9 @@ def _decompose(instance: Instance, search: Search[Shares]) -> None:
         wasted[move] += weight[move] * (time.monotonic() - began + 0.05) * (0.2 if paid else 1)
         if leases.exhausted:
             wasted[:-1] = np.inf
+            stalled = 0 if paid else stalled + 1
+            if stalled > _PATIENCE:
+                return
 
 
 def _mend(instance: Instance, search: Search[Shares], rng: np.random.Generator) -> None:

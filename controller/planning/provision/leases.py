@@ -10,7 +10,7 @@ from controller.planning.provision.columns import Columns, fit
 from controller.planning.provision.instance import Instance, Shares
 from controller.planning.provision.knapsack import cheapest_cover
 from controller.planning.provision.master import Master
-from controller.planning.provision.pricing import Pool, Prices, adjust
+from controller.planning.provision.pricing import Pool, Prices, adjust, priced
 from controller.planning.provision.start import has_plan
 from controller.planning.search import NEGLIGIBLE, Search
 
@@ -19,8 +19,8 @@ _FROM_SCRATCH = tuple(np.geomspace(0.1, 0.004, 20))
 _FROM_NEARBY = (0.05, 0.04, 0.025, 0.015, 0.008, 0.004)
 _WHILE_DIVING = (0.04, 0.03, 0.015, 0.006)
 
-_QUICK, _THOROUGH = 3, 150
-"""Nodes in the search for each object: to find its columns, and to bound its cost."""
+_QUICK = 3
+"""Nodes in the search for each object that are enough to find its columns, not to bound them."""
 _MASTER_SECONDS = 2.0
 
 
@@ -31,6 +31,7 @@ class Leases:
         self._pool = Pool(instance, Columns.of(instance, search.best))
         self._master = Master(instance, search.state.cost)
         self._usable = instance.usable
+        self._thorough = int(np.clip(2e8 / instance.flows, 100, 1000))
         self._tried: set[bytes] = set()
         self._least_tried = math.inf
         """The least bound of the sets of sites that the master no longer considers."""
@@ -49,12 +50,12 @@ class Leases:
         """Solves the relaxation in which part of a site may be leased, and rounds that off."""
         self._ascend(_FROM_SCRATCH if afresh else _FROM_NEARBY)
         self._round_off(self.prices, self.leased)
-        self._search.prove(self._least(self.prices, _THOROUGH))
+        self._search.prove(self._least(self.prices, self._thorough))
 
     def tighten(self) -> None:
         """Goes on with the relaxation, for a better bound."""
         self._ascend(_FROM_SCRATCH[len(_FROM_SCRATCH) // 2 :])
-        self._search.prove(self._least(self.prices, _THOROUGH))
+        self._search.prove(self._least(self.prices, self._thorough))
 
     def dive(self) -> None:
         """Decides a few sites at a time, and prices the rest again, down to a whole set.
@@ -72,7 +73,7 @@ class Leases:
         self._dives += 1
         while instance.might_suffice(most) and self._search.remaining:
             for softness in _WHILE_DIVING:
-                placed = self._pool.place(prices, most, _QUICK)[1].sum()
+                placed = self._estimate(prices, most)
                 unpaid = instance.startup - prices.income(instance)
                 if placed + unpaid @ np.where(unpaid < 0, most, least) >= self._cutoff:
                     return
@@ -92,7 +93,9 @@ class Leases:
         if not nearby and not self._consulted:
             # Where leases are most of the cost, low prices leave the master the most to go by.
             for share in (0, 0.5):
-                self._cut(Prices(self.prices.load * share, self.prices.rent * share), _THOROUGH)
+                self._cut(
+                    Prices(self.prices.load * share, self.prices.rent * share), self._thorough
+                )
             self._consulted = True
         deadline = time.monotonic() + min(_MASTER_SECONDS, search.remaining)
         while (seconds := deadline - time.monotonic()) > 0:
@@ -117,24 +120,27 @@ class Leases:
         no_rent = np.zeros_like(prices.rent)
         prices = Prices(prices.load, no_rent)
 
-        def bound(effort: int) -> float:
-            unpaid = instance.startup - prices.income(instance)
-            return float(pool.place(prices, sites, effort)[1].sum() + unpaid @ sites)
+        def unpaid() -> float:
+            return float((instance.startup - prices.income(instance)) @ sites)
+
+        def bound() -> float:
+            return float(pool.place(prices, sites, self._thorough)[1].sum() + unpaid())
 
         def propose(load: Floats) -> Columns:
             return pool.place(Prices(load, no_rent), sites, _QUICK)[0]
 
         for softness in _FROM_NEARBY:
-            if (least := bound(_QUICK)) >= self._cutoff:
+            hopeless = self._estimate(prices, sites) + unpaid() >= self._cutoff
+            if hopeless and (least := bound()) >= self._cutoff:
                 break
             prices = Prices(self._adjusted(prices, softness, sites, sites)[0].load, no_rent)
         else:
             columns = pool.cheapest(prices, sites, 4)
             load = fit(instance, columns, prices.load * sites, propose, 15, self._search)
-            least = max(least, bound(_THOROUGH))
+            least = bound()
             if load is not None and least < self._cutoff:
                 prices = Prices(load, no_rent)
-                least = max(least, bound(_THOROUGH))
+                least = max(least, bound())
             if load is None and not has_plan(instance.at(sites)):
                 least = math.inf
         self._least_tried = min(self._least_tried, least)
@@ -146,6 +152,10 @@ class Leases:
             self.prices, self.leased = self._adjusted(
                 self.prices, softness, np.zeros_like(self._usable), self._usable
             )
+
+    def _estimate(self, prices: Prices, sites: Bools) -> float:
+        """The priced cost of good columns: no bound, but much nearer the truth than a quick one."""
+        return float(priced(self._pool.place(prices, sites, _QUICK)[0], prices).sum())
 
     def _best(self) -> Bools:
         return self._instance.leased(self._search.best)
@@ -164,7 +174,7 @@ class Leases:
         for softness in _FROM_NEARBY:
             prices = self._adjusted(prices, softness, leased, leased)[0]
             self._pool.place(prices, self._usable, _QUICK)
-        placed, unpaid = self._cut(prices, _THOROUGH)
+        placed, unpaid = self._cut(prices, self._thorough)
         if placed + unpaid @ sites < self._cutoff:
             self.lease(sites, prices)
 
@@ -186,7 +196,7 @@ class Leases:
         """No plan costs less than the first, plus the second summed over its sites."""
         placed = float(self._pool.place(prices, self._usable, effort)[1].sum())
         income = prices.income(self._instance)
-        if effort == _THOROUGH:
+        if effort == self._thorough:
             self._master.add_cut(placed, income)
         return placed, self._instance.startup - income
 
