@@ -14,12 +14,12 @@ from controller.arrays import Bools, Floats
 from controller.forecast.base import ratio
 from controller.snapshot import Snapshot, saved
 
-_AIM = 0.8
+_AIM = 0.75
 """Of epsilon. Overloads come in clusters, and aiming at the limit would break it half the time."""
 _NARROWEST, _WIDEST = 0.3, 6.0
 _HEAVY_TAIL = 0.1
 """Real tails are heavy, so the factor starts this much higher for each tenfold smaller epsilon."""
-_STEP = 0.025
+_STEP = 0.03
 """At an epsilon of 1%. Rarer overloads must each teach more."""
 _EARLY_BOOST, _EARLY_OVERLOADS = 3.0, 5.0
 """Steps are larger until about this many overloads were to be expected."""
