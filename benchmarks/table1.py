@@ -14,7 +14,7 @@ PUBLISHED = {
     50: ("4.9 ± 4.7%", "1.12 ± 1.84%", "0.88"),
     100: ("7.8 ± 6.27%", "1.76 ± 2.81%", "0.88"),
 }
-TRANSIENT = 300
+TRANSIENT = 200
 
 
 def one_run(policy, interval, epsilon, length, seed):
@@ -33,7 +33,7 @@ def with_interval(values, form):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=10)
-    parser.add_argument("--length", type=int, default=1000, help="time units after the transient")
+    parser.add_argument("--length", type=int, default=500, help="time units after the transient")
     parser.add_argument("--epsilon", type=float, default=0.05, help="for the default policy")
     parser.add_argument("--policies", nargs="+", default=["paper", "default"])
     parser.add_argument("--intervals", nargs="+", type=int, default=list(PUBLISHED))

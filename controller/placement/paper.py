@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 _DELTA = 1e-4
 """δ, as a share of the cost: the iteration ends when a step gains less."""
 _LEAST_GAMMA = 1e-6
+_GAP, _ROUGH_GAP = 1e-3, 0.04
+"""Under a work limit no clock ends a MIP, and proving its last percent can take minutes."""
 
 
 def iterate_mip(best: Incumbent, budget: Budget) -> Outcome:
@@ -95,7 +97,7 @@ def _rep_mip(problem: Problem, model: Model, point: Plan, budget: Budget) -> Pla
     if budget.spent:
         return None
     # A MIP seldom proves its last percent, and half the time is better spent on the next one.
-    mip.solve(_solver(budget.seconds / 2))
+    mip.solve(_solver(budget.seconds / 2, _GAP if budget.work == math.inf else _ROUGH_GAP))
     share, replicas = np.zeros(problem.names.shape), np.zeros(problem.replicas.shape)
     for place, variable in alpha.items():
         share[place] = variable.value() or 0.0
@@ -113,9 +115,9 @@ def _gamma(model: Model, point: Plan) -> Floats:
     return gamma.clip(min=_LEAST_GAMMA)
 
 
-def _solver(seconds: float) -> "pulp.LpSolver":
+def _solver(seconds: float, gap: float) -> "pulp.LpSolver":
     limit = seconds if seconds < math.inf else None
-    highs = pulp.HiGHS(msg=False, timeLimit=limit, gapRel=1e-3)
+    highs = pulp.HiGHS(msg=False, timeLimit=limit, gapRel=gap)
     if highs.available():
         return highs
     for name in pulp.listSolvers(onlyAvailable=True):
