@@ -31,9 +31,13 @@ _SETTLED = 2e-4
 _PATIENCE = 3
 """Rounds in a row that may bring nothing; more, if it took more to get this far."""
 _PROGRESS = 1e-5
+"""The share of the cost that counts as something."""
 _VISITS = 30
 _DRIFT = 0.1
-_SURVEY_WORK, _SURVEY_VISITS, _WINDOW = 12, 4, 0.7
+"""The share of a content's last replicas that may be misplaced, and still be the better start."""
+_SURVEY_WORK, _SURVEY_VISITS = 12, 4
+_WINDOW = 0.7
+"""In replicas: the most extra cost that a content quotes for."""
 _MANY = 8
 """Replicas at one site, beyond which moving them one at a time is too slow."""
 
@@ -109,19 +113,18 @@ class _Rounds:
 
     def _sketches(self, number: int) -> list[Placement]:
         """Where each content's search starts: the last plan, if the relaxation is still near it."""
-        source, sketches = self._relaxation, {}
+        source, kept = self._relaxation, {}
         if self._warm and not number:
             last, shares, worth = self._warm.replicas.T, self._warm.share(), source.worth()
             astray = (np.abs(last - source.replicas()) - 1).clip(min=0).sum(axis=1)
             for c in np.flatnonzero(astray < 0.5 + _DRIFT * last.sum(axis=1)).tolist():
-                sketches[c] = Placement(last[c], shares[:, :, c].copy(), worth[c])
-        if len(sketches) < len(self._parts):
-            dive = source.rounded(_DIVE_STEPS, self._budget.part(0.15), number)
-            counts = np.rint(dive.replicas()).astype(np.int64)
-            sketches = (
-                dict(enumerate(map(Placement, counts, dive.shares(), dive.worth()))) | sketches
-            )
-        return [sketches[content] for content in range(len(self._parts))]
+                kept[c] = Placement(last[c], shares[:, :, c].copy(), worth[c])
+        if len(kept) == len(self._parts):
+            return list(kept.values())
+        dive = source.rounded(_DIVE_STEPS, self._budget.part(0.15), number)
+        counts = np.rint(dive.replicas()).astype(np.int64)
+        fresh = map(Placement, counts, dive.shares(), dive.worth())
+        return [kept.get(content, sketch) for content, sketch in enumerate(fresh)]
 
     def _place(self, sketches: list[Placement], bounds: Floats) -> None:
         price, budget = self._relaxation.price, self._budget.part(0.93)
@@ -164,10 +167,10 @@ class _Rounds:
     def _settle(self, placements: list[Placement]) -> None:
         for content, placement in (*enumerate(placements), *enumerate(self._placed)):
             self._market.note(content, placement)
-        if not self._fitting or (
-            _total(placements) < _total(self._fitting)
-            and (_usage(placements) <= self._model.slots).all()
-        ):
+        to_beat = _total(self._fitting) if self._fitting else np.inf
+        fits = (_usage(placements) <= self._model.slots).all()
+        # Until there has been time to place every content, each attempt is worth repairing.
+        if to_beat == np.inf or (fits and _total(placements) < to_beat):
             self._fitting = placements
             self._best.offer(placements)
 

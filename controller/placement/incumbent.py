@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.placement.allocation import Placement
-from controller.placement.greedy import greedy, repaired
+from controller.placement.greedy import repaired
 from controller.placement.model import DUST, Model
 from controller.placement.problem import Plan, Problem
 
@@ -34,7 +34,7 @@ class Incumbent:
         unserved[unserved <= DUST] = 0
         value = plan.cost / self.model.unit + float((unserved * self.model.origin_cost).sum())
         overflows = bool(unserved.any())
-        if self.value == np.inf or (overflows, value) < (self._overflows, self.value):
+        if self._plan is None or (overflows, value) < (self._overflows, self.value):
             self.value, self._plan, self._overflows = value, plan, overflows
             if self._report:
                 self._report(self.plan())
@@ -53,9 +53,7 @@ class Incumbent:
         return self._overflows
 
     def plan(self) -> Plan:
-        if self._plan is None:
-            self._plan = greedy(self.problem)
-            self.offer_plan(self._plan)
+        assert self._plan, "a plan is offered before one is asked for"
         # The bound includes the origin's price, so it says nothing of a cost that leaves that out.
         if self._bound is None or self._overflows:
             return self._plan

@@ -22,7 +22,8 @@ Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 STEP_WORK = 0.1
 """The work that one step counts for."""
 _PRICE_STEP = 0.3
-_PULL, _LEAN = 1.0, 0.3
+_LEAN = 0.3
+"""Of the pull towards whole numbers, the most that a random lean adds."""
 _ARCS_PER_BLOCK = 40_000
 """Few enough for a block's arrays to stay in the CPU's cache."""
 
@@ -76,9 +77,8 @@ class Relaxation:
                 break
             late = 1 - budget.seconds / seconds if np.isfinite(seconds) else 0.0
             # The clock takes over only when it is well ahead, so that a timely dive repeats.
-            progress = max(step / steps, 2 * late - 1)
-            pull = _PULL * progress
-            dive._step(pull, [_LEAN * pull * (1 - progress) * lean for lean in leans])
+            pull = max(step / steps, 2 * late - 1)
+            dive._step(pull, [_LEAN * pull * (1 - pull) * lean for lean in leans])
             budget.spend(STEP_WORK)
         return dive
 

@@ -70,12 +70,12 @@ def solve(
     best = Incumbent(problem, report)
     reuse = options.method == "default" and not options.cold
     start = warm if reuse and isinstance(warm, Warm) and warm.suits(problem) else None
-    if options.time_limit or options.method != "default":
-        best.offer_plan(
-            repaired(problem, start.replicas, start.share()) if start else greedy(problem)
-        )
-        # A solve that is cut short ends with a plan to repair, check and send.
-        budget.reserve((1.5 if start else 3) * (time.monotonic() - began))
+    if start:
+        best.offer_plan(repaired(problem, start.replicas, start.share()))
+    if not start or best.overflows:
+        best.offer_plan(greedy(problem))
+    # A solve that is cut short ends with a plan to repair, check and send.
+    budget.reserve((1.5 if start else 3) * (time.monotonic() - began))
 
     outcome: Outcome
     crew, gap = crew or Crew(), max(options.gap, _OPTIMAL)

@@ -13,6 +13,11 @@ from tests.support.problems import problem, scattered
 SMALL = problem_to_json(problem([[1, 2], [2, 1]], [[150], [20]], std=5))
 
 
+@pytest.fixture(autouse=True)
+def logging_left_alone(monkeypatch):
+    monkeypatch.setattr("controller.logs.configure", lambda: None)
+
+
 def test_a_saved_problem_gives_the_same_plan_on_any_number_of_workers(tmp_path, capsys):
     case = scattered(1, 30, 6, 5, room=1.7)
     at_most = case.at_most.copy()
