@@ -4,11 +4,10 @@ import argparse
 import json
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 from controller import logs
-from controller.cli._types import seconds
+from controller.cli._types import seconds, share
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,11 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--work-limit",
         type=_count,
         metavar="N",
-        help="stop after about N linear programs for each content, so that the plan repeats exactly",
+        help="stop after about N linear programs for each content; the plan then repeats exactly",
     )
     parser.add_argument(
         "--gap",
-        type=_share,
+        type=share,
         metavar="SHARE",
         help="stop once proven this near the optimum (default: 0.002; exact ignores it)",
     )
@@ -81,10 +80,3 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
     return int(text)
-
-
-def _share(text: str) -> float:
-    with suppress(ValueError):
-        if 0 <= float(text) < 1:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a share from 0 to 1, such as 0.01 for 1%")
