@@ -11,7 +11,7 @@ from controller.forecast.rls import RlsBank
 from controller.forecast.season import DAY, WEEK, Season
 from controller.snapshot import Snapshot, nest, part
 
-_GAINS = np.array([0.02, 0.09])[:, None, None]
+_GAINS = np.array([0.015, 0.08])[:, None, None]
 """Of the two moving averages: the long-run level and the recent one."""
 _DOUBT = 0.02
 """The variance of each weight at the start, and the most that forgetting brings it back to."""

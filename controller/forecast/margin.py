@@ -14,15 +14,17 @@ from controller.arrays import Bools, Floats
 from controller.forecast.base import ratio
 from controller.snapshot import Snapshot, saved
 
-_AIM = 0.75
+_AIM = 0.72
 """Of epsilon. Overloads come in clusters, and aiming at the limit would break it half the time."""
 _NARROWEST, _WIDEST = 0.3, 6.0
 _HEAVY_TAIL = 0.1
 """Real tails are heavy, so the factor starts this much higher for each tenfold smaller epsilon."""
-_STEP = 0.03
+_STEP = 0.022
 """At an epsilon of 1%. Rarer overloads must each teach more."""
-_EARLY_BOOST, _EARLY_OVERLOADS = 3.0, 5.0
+_EARLY_BOOST, _EARLY_OVERLOADS = 4.0, 5.0
 """Steps are larger until about this many overloads were to be expected."""
+_DEEP = 0.8, 2.0
+"""An overload this many deviations deep counts up to twice, as heavy tails are slow to learn."""
 _STREAK = 3
 """Overloads in a row beyond this are one surge, waiting for its replicas, and teach nothing new."""
 _MEMORY = 200
@@ -57,11 +59,15 @@ class Margin:
         latest = np.array([ratio(together, unit), ratio(apart, unit)])
         self._squares += (apart > 0) * (latest - self._squares) / _MEMORY
 
-    def note_overload(self, loaded: Bools, overloaded: Bools) -> None:
-        """Both are [site, content]. A cell that is not `loaded` teaches nothing."""
-        self._streak = (self._streak + 1) * (overloaded & loaded)
+    def note_overload(self, loaded: Bools, excess: Floats) -> None:
+        """Both are [site, content]. A cell that is not `loaded` teaches nothing.
+
+        `excess` is the load beyond the capacity, in standard deviations of the forecast.
+        """
+        self._streak = (self._streak + 1) * (loaded & (excess > 0))
         chances = loaded.sum(axis=0)
-        misses = ((self._streak > 0) & (self._streak <= _STREAK)).sum(axis=0)
+        weight = np.interp(excess, _DEEP, (1, 2))
+        misses = weight.sum(axis=0, where=(self._streak > 0) & (self._streak <= _STREAK))
         self._chances += chances
         boost = 1 + _EARLY_BOOST / (1 + self._chances * self._aim / _EARLY_OVERLOADS)
         step = _STEP * boost * np.sqrt(0.01 / self._aim / np.maximum(chances, 1))

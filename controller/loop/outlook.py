@@ -8,6 +8,7 @@ import numpy as np
 from controller.arrays import Bools, Floats
 from controller.config import Config, Network
 from controller.forecast import make_forecaster
+from controller.forecast.base import ratio
 from controller.forecast.margin import Margin
 from controller.snapshot import Snapshot, nest, part, saved
 
@@ -74,7 +75,9 @@ class Outlook:
         if self._feedback:
             error = np.where(compared, rates - expected.demand, 0.0)
             self._margin.note_errors(error, expected.std[0], share)
-            self._margin.note_overload(loaded & (capacity > 0) & ~limited, overloaded)
+            std = np.sqrt(np.einsum("ijc,ijc,ic->jc", share, share, expected.std[0] ** 2))
+            excess = overloaded * ratio(load - capacity, std, 1.0)
+            self._margin.note_overload(loaded & (capacity > 0) & ~limited, excess)
         self._forecaster.update(rates, wall)
         self._previous, self._next = rates, None
 

@@ -17,9 +17,9 @@ def test_overload_tracks_epsilon_whatever_the_errors_are(epsilon):
     margin, overloads = Margin(epsilon, 4, 3), []
     for error in errors:
         overloads.append(error > z * margin.factor)
-        margin.note_overload(np.ones((4, 3), dtype=bool), overloads[-1])
+        margin.note_overload(np.ones((4, 3), dtype=bool), error / margin.factor - z)
     rate = np.mean(overloads[500:], axis=(0, 1))
-    assert (rate > 0.5 * epsilon).all()
+    assert (rate > 0.35 * epsilon).all()
     assert (rate < 1.1 * epsilon).all()
 
 
@@ -36,7 +36,7 @@ def test_one_long_overload_counts_as_a_short_one():
     for length in (3, 30):
         margin = Margin(0.01, 1, 1)
         for sample in range(40):
-            margin.note_overload(cell, cell & (sample < length))
+            margin.note_overload(cell, np.full((1, 1), 0.1 * (sample < length)))
         factors.append(margin.factor)
     assert factors[0] == factors[1] < 1.6
 

@@ -72,7 +72,7 @@ class Dot(NamedTuple):
 def trade_off(unserved: list[float], cost: list[float], height: int) -> tuple[Frame, list[Dot]]:
     """Cost against the share unserved, on a log scale whose left edge stands for none."""
     powers = [math.log10(share) for share in unserved if share > 1e-7] or [-3.0]
-    low, high = math.floor(min(powers) - 0.3), math.ceil(max(powers) + 0.01)
+    low, high = math.floor(min(powers) - 0.5), math.ceil(max(powers) + 0.01)
     levels = round_numbers(1.05 * max(cost))
 
     def x(power: float) -> float:
@@ -81,7 +81,12 @@ def trade_off(unserved: list[float], cost: list[float], height: int) -> tuple[Fr
     def y(value: float) -> float:
         return round(TOP + (height - TOP - BOTTOM) * (1 - value / levels[-1]), 1)
 
-    across = [Tick(x(p), f"{10.0**p:.{max(0, -p - 2)}%}") for p in range(low + 1, high + 1)]
+    multiples = (2, 5, 10) if high - low <= 3 else (10,)
+    shares = [multiple * 10.0**power for power in range(low, high) for multiple in multiples]
+    across = [
+        Tick(x(math.log10(share)), f"{100 * share:.6f}".rstrip("0").rstrip(".") + "%")
+        for share in shares
+    ]
     frame = Frame(height, [Tick(LEFT, "0"), *across], [Tick(y(v), short(v)) for v in levels])
     dots: list[Dot] = []
     for share, amount in zip(unserved, cost, strict=True):
