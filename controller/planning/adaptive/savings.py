@@ -56,7 +56,8 @@ class Savings:
 
     def cost(self, stored: Bools) -> float:
         reaped = sum(self.reaped(title, held).sum() for title, held in enumerate(stored))
-        return max(0.0, self.base - float(reaped))
+        cost = self.base - float(reaped)
+        return cost if cost > 1e-12 * self.base else 0.0  # Or rounding would pass for a gap.
 
     def use(self, stored: Bools, titles: Ints | slice = slice(None)) -> Floats:
         """[row, node]: GB. The rows of `stored` belong to `titles`."""

@@ -31,7 +31,8 @@ class Leases:
         self._pool = Pool(instance, Columns.of(instance, search.best))
         self._master = Master(instance, search.state.cost)
         self._usable = instance.usable
-        self._thorough = int(np.clip(2e8 / instance.flows, 100, 1000))
+        self._thorough = int(np.clip(1e9 / instance.flows, 100, 1000))
+        self._deepest = self._thorough
         self._tried: set[bytes] = set()
         self._least_tried = math.inf
         """The least bound of the sets of sites that the master no longer considers."""
@@ -53,9 +54,10 @@ class Leases:
         self._search.prove(self._least(self.prices, self._thorough))
 
     def tighten(self) -> None:
-        """Goes on with the relaxation, for a better bound."""
+        """Goes on with the relaxation, for a better bound. Each time it searches deeper."""
         self._ascend(_FROM_SCRATCH[len(_FROM_SCRATCH) // 2 :])
-        self._search.prove(self._least(self.prices, self._thorough))
+        self._deepest = min(3 * self._deepest, 5000)
+        self._search.prove(self._least(self.prices, self._deepest))
 
     def dive(self) -> None:
         """Decides a few sites at a time, and prices the rest again, down to a whole set.
@@ -196,7 +198,7 @@ class Leases:
         """No plan costs less than the first, plus the second summed over its sites."""
         placed = float(self._pool.place(prices, self._usable, effort)[1].sum())
         income = prices.income(self._instance)
-        if effort == self._thorough:
+        if effort > _QUICK:
             self._master.add_cut(placed, income)
         return placed, self._instance.startup - income
 

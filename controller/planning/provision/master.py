@@ -12,7 +12,7 @@ from controller.planning.provision.instance import Instance
 class Master:
     def __init__(self, instance: Instance, typical_cost: float) -> None:
         self._instance = instance
-        self._unit = typical_cost / 100
+        self._unit = typical_cost / 100 or 1.0
         self._program = program = Program(typical_cost, heuristics=False)
         self._leased = program.add_variables(instance.startup, instance.usable, integer=True)
         self._rest = program.add_variables([self._unit], np.inf)

@@ -17,19 +17,24 @@ def rough(instance: Instance, search: Search[Shares]) -> None:
     order = np.argsort(outlay / instance.room, kind="stable")
     before = np.cumsum(instance.capacity[order]) - instance.capacity[order]
     cheap = np.isin(np.arange(len(order)), order[before < 1.2 * instance.rate.sum()])
-    part = instance.at(instance.completed(cheap, outlay))
-    try:
-        start = first_plan(part)
-    except InputError:
-        part, start = instance, search.best
-    search.offer(start, instance.cost(start))
+    sites = instance.completed(cheap, outlay)
+    _fit(instance.at(sites), search)
+    # On sites that barely meet the limits, each object needs most of them. More may cost less.
+    if instance.startup @ ~sites < instance.costs(search.best)["storage"]:
+        _fit(instance, search)
 
+
+def _fit(instance: Instance, search: Search[Shares]) -> None:
     def propose(price: Floats) -> Columns:
-        return Columns.of(part, _spread(part, part.unit_cost + price))
+        return Columns.of(instance, _spread(instance, instance.unit_cost + price))
 
-    columns = Columns.of(part, start) + Columns.of(part, cheapest_routing(part, part.unit_cost))
-    free = np.zeros(len(order))
-    fit(part, columns + propose(free), free, propose, 6, search)
+    try:
+        columns = Columns.of(instance, first_plan(instance))
+    except InputError:
+        return
+    columns += Columns.of(instance, cheapest_routing(instance, instance.unit_cost))
+    free = np.zeros(len(instance.sites))
+    fit(instance, columns + propose(free), free, propose, 6, search)
 
 
 def _spread(instance: Instance, unit_cost: Floats) -> Shares:
