@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from scipy.stats import t as student
 
+from controller.config.schema import Solver
 from controller.simulation.replay import replay
 from controller.simulation.workloads import made_up, paper_network
 
@@ -15,10 +16,12 @@ PUBLISHED = {
     100: ("7.8 ± 6.27%", "1.76 ± 2.81%", "0.88"),
 }
 TRANSIENT = 200
+MIPS_A_ROUND = 2
 
 
 def one_run(policy, interval, epsilon, length, seed):
-    config = paper_network(interval).model_copy(update={"epsilon": epsilon})
+    solver = Solver(work_limit=MIPS_A_ROUND if policy == "paper" else None)
+    config = paper_network(interval).model_copy(update={"epsilon": epsilon, "solver": solver})
     workload = made_up("birth-death", config, TRANSIENT + length, seed)
     return replay(config, workload, policy, settling=TRANSIENT).figures
 

@@ -13,6 +13,7 @@ The iteration can neither open nor close a site for a content, so its start deci
 
 import logging
 import math
+from contextlib import suppress
 
 import numpy as np
 import pulp
@@ -30,7 +31,16 @@ log = logging.getLogger(__name__)
 _DELTA = 1e-4
 """δ, as a share of the cost: the iteration ends when a step gains less."""
 _LEAST_GAMMA = 1e-6
-_GAP, _ROUGH_GAP = 1e-3, 0.04
+_THOROUGH = {"gapRel": 1e-3}
+_ROUGH = {
+    "gapRel": 0.04,
+    "mip_max_nodes": 1,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pscost_minreliable": 0,
+}
 """Under a work limit no clock ends a MIP, and proving its last percent can take minutes."""
 
 
@@ -97,7 +107,9 @@ def _rep_mip(problem: Problem, model: Model, point: Plan, budget: Budget) -> Pla
     if budget.spent:
         return None
     # A MIP seldom proves its last percent, and half the time is better spent on the next one.
-    mip.solve(_solver(budget.seconds / 2, _GAP if budget.work == math.inf else _ROUGH_GAP))
+    # PuLP has no status for HiGHS's node limit, and trips on it after it has read the solution.
+    with suppress(KeyError):
+        mip.solve(_solver(budget.seconds / 2, _THOROUGH if budget.work == math.inf else _ROUGH))
     share, replicas = np.zeros(problem.names.shape), np.zeros(problem.replicas.shape)
     for place, variable in alpha.items():
         share[place] = variable.value() or 0.0
@@ -115,9 +127,9 @@ def _gamma(model: Model, point: Plan) -> Floats:
     return gamma.clip(min=_LEAST_GAMMA)
 
 
-def _solver(seconds: float, gap: float) -> "pulp.LpSolver":
+def _solver(seconds: float, effort: dict[str, float]) -> "pulp.LpSolver":
     limit = seconds if seconds < math.inf else None
-    highs = pulp.HiGHS(msg=False, timeLimit=limit, gapRel=gap)
+    highs = pulp.HiGHS(msg=False, timeLimit=limit, **effort)
     if highs.available():
         return highs
     for name in pulp.listSolvers(onlyAvailable=True):
