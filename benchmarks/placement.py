@@ -25,8 +25,9 @@ from controller.placement.verify import faults
 from controller.solving.process import SolverFailed, SolverProcess
 
 METHODS = ("default", "greedy", "paper", "scip")
+_NO_PLAN = "SCIP found no plan in time"
 LARGEST_FOR_PEERS = 200_000
-"""(node, site, content) in reach. Beyond this, only building a peer's model outlasts its limit."""
+"""(node, site, content) in reach. Beyond this, the peers are not run."""
 
 
 def scip(problem, options, warm, report):
@@ -69,7 +70,7 @@ def scip(problem, options, warm, report):
     model.setParam("limits/time", max(0.97 * options.time_limit - (time.monotonic() - began), 0))
     model.optimize()
     if not model.getNSols():
-        raise TimeoutError("no plan")
+        raise TimeoutError(_NO_PLAN)
 
     replicas, shares = np.zeros_like(problem.replicas), np.zeros(problem.names.shape)
     for place, variable in count.items():
@@ -126,7 +127,8 @@ def compare(args):
             try:
                 solution, took = timed(solver, problem, Options(method, limit))
             except SolverFailed as failure:
-                row(*label, "no plan", "", "", "", failure.cause, "")
+                ended = "time_limit" if _NO_PLAN in str(failure) else failure.cause
+                row(*label, "no plan", "", "", "", ended, "")
                 continue
             finally:
                 solver.close()

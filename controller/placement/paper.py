@@ -46,13 +46,14 @@ _ROUGH = {
 
 def iterate_mip(best: Incumbent, budget: Budget) -> Outcome:
     while not budget.spent:
-        before = best.value
+        before, seconds = best.value, budget.seconds
         plan = _rep_mip(best.problem, best.model, best.plan(), budget)
         budget.spend(1)
         if plan:
             best.offer_plan(plan)
         if before - best.value <= _DELTA * before and not budget.spent:
-            return "converged"
+            # A MIP that used up its half of the time was cut short, and proves nothing.
+            return "time_limit" if budget.seconds < seconds / 2 else "converged"
     return budget.outcome()
 
 
