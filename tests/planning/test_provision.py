@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from benchmarks.planners import inputs
 from controller.errors import InputError
 from controller.planning import ProvisionProblem, plan_provision, verify_provision
-from controller.planning.provision import clusters, default
+from controller.planning.provision import clusters, default, leases
 from controller.planning.provision.solve import METHODS
 
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -109,6 +109,7 @@ def test_decomposition_brackets_the_exact_optimum_closely(mix, monkeypatch):
 
 def test_clusters_give_a_close_plan_for_every_object(monkeypatch):
     monkeypatch.setattr(clusters, "_GROUPS", 10)
+    monkeypatch.setattr(leases, "_BALANCING_OBJECTS", 30)
     data = inputs.provision(5, 5, 120, "storage", seed=1)
     plan = solved(data, method="cluster")
     assert {name for names in plan.replicas.values() for name in names} == set(data["objects"])

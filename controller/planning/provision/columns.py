@@ -58,23 +58,34 @@ class Mixture:
     replicas of all its columns, but a basic solution blends at most one object for each site.
     """
 
-    def __init__(self, instance: Instance, columns: Columns, typical_cost: float) -> None:
+    def __init__(
+        self,
+        instance: Instance,
+        columns: Columns,
+        typical_cost: float,
+        fixed: Columns | None = None,
+    ) -> None:
+        """The objects of `fixed` keep those columns, and stay out of the program."""
         self._instance = instance
         self._program = program = Program(typical_cost, grows=True)
         sites = len(instance.sites)
         self._overflow = program.add_variables(instance.room, np.inf)
         self._idle = program.add_variables(np.zeros(sites), np.inf)
         entries = (np.arange(sites), self._overflow, -1), (np.arange(sites), self._idle, 1)
-        self._sites = program.add_rows(sites, *entries, upper=1)
-        self._objects = program.add_rows(len(instance.objects), lower=1, upper=1)
+        self._fixed = fixed = fixed or columns[np.arange(0)]
+        taken = fixed.load.sum(axis=0) / instance.room
+        self._sites = program.add_rows(sites, *entries, upper=1 - taken)
+        self._free = np.setdiff1d(np.arange(len(instance.objects)), fixed.object)
+        self._objects = program.add_rows(len(self._free), lower=1, upper=1)
         self._low = np.zeros(sites)
         self.columns = columns[np.arange(0)]
         self.add(columns)
 
     def add(self, columns: Columns) -> None:
-        count = len(columns)
+        columns = columns[np.isin(columns.object, self._free)]
+        count, row = len(columns), np.searchsorted(self._free, columns.object)
         owner = sparse.csr_array(
-            (np.ones(count), (np.arange(count), columns.object)), (count, len(self._objects))
+            (np.ones(count), (np.arange(count), row)), (count, len(self._objects))
         )
         use = columns.load @ sparse.diags_array(1 / self._instance.room)
         self._program.add_variables(columns.cost, np.inf, column=sparse.hstack([use, owner]).T)
@@ -105,15 +116,20 @@ class Mixture:
     @property
     def object_price(self) -> Floats:
         """[object]: a new column helps if, with its load priced in, it costs less than this."""
-        return self._program.duals[self._objects]
+        price = np.full(len(self._instance.objects), -np.inf)
+        price[self._free] = self._program.duals[self._objects]
+        return price
 
     def shares(self) -> Shares:
         weight = self._program.values[2 * len(self._sites) :]
         used = np.flatnonzero(weight > 1e-11)
         owner = self.columns.object[used]
         weight = weight[used] / np.bincount(owner, weight[used])[owner]
-        shape = len(self._objects), len(self.columns)
-        return sparse.csr_array((weight, (owner, used)), shape) @ self.columns.shares
+        chosen = self.columns[used] + self._fixed
+        weight = np.append(weight, np.ones(len(self._fixed)))
+        shape = len(self._instance.objects), len(chosen)
+        blend = sparse.csr_array((weight, (chosen.object, np.arange(len(chosen)))), shape)
+        return blend @ chosen.shares
 
 
 def fit(
@@ -123,6 +139,7 @@ def fit(
     propose: Callable[[Floats], Columns],
     rounds: int,
     search: Search[Shares],
+    fixed: Columns | None = None,
 ) -> Floats | None:
     """Column generation from a guess at the `price` of load at each site.
 
@@ -130,7 +147,7 @@ def fit(
     and the prices of the last are returned.
     """
     typical = columns.cost.mean() * len(instance.objects) or search.state.cost or 1.0
-    mixture = Mixture(instance, columns, typical)
+    mixture = Mixture(instance, columns, typical, fixed)
     # Left free, prices swing so far that the columns which suit them are of no use.
     leeway = 0.1 * typical / instance.rate.sum()
     found = None

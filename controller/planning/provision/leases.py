@@ -22,6 +22,7 @@ _WHILE_DIVING = (0.04, 0.03, 0.015, 0.006)
 _QUICK = 3
 """Nodes in the search for each object that are enough to find its columns, not to bound them."""
 _MASTER_SECONDS = 2.0
+_BALANCING_OBJECTS = 1500
 
 
 class Leases:
@@ -128,17 +129,13 @@ class Leases:
         def bound() -> float:
             return float(pool.place(prices, sites, self._thorough)[1].sum() + unpaid())
 
-        def propose(load: Floats) -> Columns:
-            return pool.place(Prices(load, no_rent), sites, _QUICK)[0]
-
         for softness in _FROM_NEARBY:
             hopeless = self._estimate(prices, sites) + unpaid() >= self._cutoff
             if hopeless and (least := bound()) >= self._cutoff:
                 break
             prices = Prices(self._adjusted(prices, softness, sites, sites)[0].load, no_rent)
         else:
-            columns = pool.cheapest(prices, sites, 4)
-            load = fit(instance, columns, prices.load * sites, propose, 15, self._search)
+            load = self._fit(sites, prices)
             least = bound()
             if load is not None and least < self._cutoff:
                 prices = Prices(load, no_rent)
@@ -147,6 +144,23 @@ class Leases:
                 least = math.inf
         self._least_tried = min(self._least_tried, least)
         self._master.exclude(sites)
+
+    def _fit(self, sites: Bools, prices: Prices) -> Floats | None:
+        """In a large catalogue the most requested objects are usually enough to balance sites."""
+        instance, pool = self._instance, self._pool
+
+        def propose(load: Floats) -> Columns:
+            return pool.place(Prices(load, prices.rent), sites, _QUICK)[0]
+
+        best, columns = propose(prices.load), pool.cheapest(prices, sites, 4)
+        ranked, balancing = np.argsort(-instance.rate), _BALANCING_OBJECTS
+        while True:
+            fixed = best[ranked[balancing:]]
+            if (fixed.load.sum(axis=0) <= instance.capacity).all():
+                load = fit(instance, columns, prices.load * sites, propose, 15, self._search, fixed)
+                if load is not None or not fixed:
+                    return load
+            balancing *= 3
 
     def _ascend(self, schedule: tuple[float, ...]) -> None:
         for softness in schedule:

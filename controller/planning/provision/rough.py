@@ -10,6 +10,9 @@ from controller.planning.provision.routing import blend, cheapest_routing
 from controller.planning.provision.start import first_plan
 from controller.planning.search import Search
 
+_MOST_OBJECTS = 5_000
+"""With more, compiling is the quicker way to a good plan."""
+
 
 def rough(instance: Instance, search: Search[Shares]) -> None:
     """Leases the sites that are cheapest for their capacity, with some to spare."""
@@ -29,9 +32,13 @@ def _fit(instance: Instance, search: Search[Shares]) -> None:
         return Columns.of(instance, _spread(instance, instance.unit_cost + price))
 
     try:
-        columns = Columns.of(instance, first_plan(instance))
+        start = first_plan(instance)
     except InputError:
         return
+    search.offer(start, instance.cost(start))
+    if len(instance.objects) > _MOST_OBJECTS:
+        return
+    columns = Columns.of(instance, start)
     columns += Columns.of(instance, cheapest_routing(instance, instance.unit_cost))
     free = np.zeros(len(instance.sites))
     fit(instance, columns + propose(free), free, propose, 6, search)
