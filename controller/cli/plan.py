@@ -25,6 +25,8 @@ _PLANNERS = {
     "adaptive": ("which renditions to store where", "exact, plain-ranking, greedy-ranking"),
 }
 _WIDTH_IN_A_PIPE = 160
+_START_AND_EXIT = 0.5
+"""Seconds that Python needs before and after `main`."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -67,9 +69,10 @@ def main(args: argparse.Namespace) -> int:
         )
     problem = getattr(planning, f"load_{args.planner}")(args.file, sources)
     solve = getattr(planning, f"plan_{args.planner}")
-    # The limit is on the whole command, so reading counts, and printing is allowed as long again.
+    # The limit is on the whole command. Printing a plan takes about as long as reading its input.
     reading = time.monotonic() - started
-    time_limit = max(args.time_limit - reading - min(reading, 0.05 * args.time_limit), 1e-3)
+    printing = min(reading, 0.05 * args.time_limit)
+    time_limit = max(args.time_limit - reading - printing - _START_AND_EXIT, 1e-3)
     with _Progress(started) as progress:
         plan = solve(
             problem, method=args.method, time_limit=time_limit, gap=args.gap, progress=progress.show
