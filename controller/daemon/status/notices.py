@@ -58,7 +58,7 @@ def _of_the_fleet(view: View) -> Iterator[Notice]:
     names = view.network.names
     if offline := list(compress(names.sites, ~view.online)):
         yield Notice("error", f"Offline: {_some(offline)}.")
-    if stalled := list(compress(names.sites, view.stalled.any(axis=1))):
+    if stalled := list(compress(names.sites, map(any, view.stalled))):
         yield Notice("warning", f"Replicas did not become ready in time at {_some(stalled)}.")
     if not view.epoch:
         yield Notice("info", "No command yet. The first follows the first sample of demand.")
