@@ -118,7 +118,24 @@ class ProxyFile:
 
     async def _load(self) -> None:
         starting = self._start and await self.absent()
-        await self._run(self._start if starting else self._settings.reload)
+        try:
+            await self._run(self._start if starting else self._settings.reload)
+        except OperationError as error:
+            if self._start and await self._taken():
+                url = self._settings.verify_url
+                raise OperationError(
+                    f"{url} answers, but with no version: does another server have that port? "
+                    f"{error}"
+                ) from None
+            raise
+
+    async def _taken(self) -> bool:
+        """Whether something that does not run this file answers at `verify_url`."""
+        with suppress(OperationError):
+            if url := self._settings.verify_url:
+                answer = await web.get(url, self._settings.timeout)
+                return not re.fullmatch(r"[0-9a-f]+", answer.text.strip())
+        return False
 
     async def _await_version(self, version: str) -> None:
         # A reload only sends a signal, and succeeds even if the proxy then rejects the config.

@@ -16,7 +16,7 @@ from controller.cli._types import seconds
 from controller.config.schema import Mqtt
 from controller.errors import InputError
 from controller.files.documents import load_model
-from controller.names import check_name
+from controller.names import ORIGIN, check_name
 
 S = TypeVar("S", bound=AgentSettings)
 
@@ -78,6 +78,8 @@ def _site(args: argparse.Namespace) -> None:
     from controller.agents.site.agent import SiteAgent
     from controller.agents.site.settings import SiteSettings
 
+    if args.site == ORIGIN:
+        raise InputError(f"no site can be called {ORIGIN!r}: the origin needs no agent")
     settings = _prepared(load_model(args.config, SiteSettings), args, state_dir=Path("state"))
     asyncio.run(serve(SiteAgent(args.site, settings).run()))
 

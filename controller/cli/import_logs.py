@@ -48,6 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     if not 0.01 <= args.period <= 86400:
         raise InputError("--period must be between 10ms and 1d")
+    if args.output:
+        _check_output(args.output)
     settings = (load_model(args.config, AccessSettings).logs if args.config else None) or Logs()
     importer = Importer(
         Logs(
@@ -90,6 +92,15 @@ def _sources(words: list[str], default: str | None, output: Path | None) -> list
             raise InputError(f"--output would overwrite the log {source}")
         sources[path] = node, source
     return list(sources.values())
+
+
+def _check_output(path: Path) -> None:
+    """Reading the logs can take minutes, so a mistyped path is not left to the write."""
+    try:
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"--output: {path} is not a file in a folder that exists")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _write(importer: Importer, path: Path | None) -> None:

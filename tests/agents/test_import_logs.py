@@ -111,6 +111,8 @@ def test_haproxy_s_backends_are_contents_when_nothing_is_mapped(run):
         (["paris=.", *MAP], LOG, "Is a directory"),
         (["paris=log", "oslo=./log", *MAP], LOG, "given twice"),
         (["paris=log", "-o", "log", *MAP], LOG, "would overwrite the log"),
+        (["paris=log", "-o", "absent/trace.csv", *MAP], LOG, "in a folder that exists"),
+        (["paris=log", "-o", ".", *MAP], LOG, "is not a file"),
         (["a b=log", *MAP], LOG, "not a valid name"),
         (["paris=log", *MAP], gzip.compress(LOG.encode())[:-9], "cut short"),
         (["paris=log", *MAP], b"\x28\xb5\x2f\xfd", "zstd"),

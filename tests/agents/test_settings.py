@@ -56,6 +56,7 @@ def test_every_key_is_documented():
         ("access --node a --haproxy x", NGINX % "{v: {ams: 'a:1'}}", "steers nginx"),
         ("access --node a", NGINX % "{v: {ams: 'a:1; evil'}}", "nginx.contents.v.ams"),
         ("access --node a", NGINX % "{a-b: {s: 'a:1'}, a.b: {s: 'a:1'}}", "both be cdn_a_b"),
+        ("site --site origin", SITE + PROCESS, "no site can be called 'origin'"),
         ("site --site a", SITE, "exactly one driver"),
         ("site --site a", SITE + "process: {command: 'nginx -c x'}", "expected a list"),
         ("site --site a", SITE + "process: {command: [no-such-program]}", "not installed"),

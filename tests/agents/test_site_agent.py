@@ -216,6 +216,11 @@ def test_a_replica_that_cannot_start_is_explained_and_never_ready(site):
     assert all(not any(s.get("ready", {}).values()) for s in site.controller.all(STATUS))
 
 
+def test_another_server_on_the_balancer_s_port_is_named_as_the_cause(site):
+    with Origin(site.port), site.running() as agent:
+        agent.wait_for_log("does another server have that port?")
+
+
 def test_a_replica_stays_while_the_balancer_cannot_be_told(site):
     works = site.folder / "works"
     works.touch()
