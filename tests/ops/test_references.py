@@ -52,7 +52,8 @@ def test_the_metrics_page_lists_each_metric_as_it_is_exported():
 
 def test_the_metrics_page_lists_each_label_value():
     values = [v for kind in (Role, Verdict, Trigger, Kind, Outcome) for v in get_args(kind)]
-    assert [v for v in (*values, *REFUSALS) if f"`{v}`" not in doc("metrics.md")] == []
+    assert [v for v in values if f"`{v}`" not in doc("metrics.md")] == []
+    assert [v for v in REFUSALS if f"`{v}`" not in doc("protocol.md")] == []
 
 
 def test_no_file_names_a_metric_that_does_not_exist():
