@@ -30,6 +30,8 @@ _BURST_SECONDS = 10
 _LONGEST_NAME = 128
 _CREDIBLE_EPOCH = 2**48
 """We rise above any epoch that an agent shows, so one must not be able to use them all up."""
+_CREDIBLE_COMMAND_EPOCH = 2**52
+"""Higher, as an earlier run may have risen above an agent's."""
 
 
 @dataclass
@@ -118,6 +120,7 @@ class Inbox:
             raise Refused("bad_topic", f"a name is over {_LONGEST_NAME} characters")
         if kind == "controller":
             status = ControllerStatus.decode(payload) if payload else ControllerStatus(online=False)
+            self._check_epoch(status.epoch, _CREDIBLE_COMMAND_EPOCH)
             self.retained.epoch = max(self.retained.epoch, status.epoch or 0)
             return status
 
@@ -188,13 +191,17 @@ class Inbox:
 
     def _keep_command(self, address: Address, payload: bytes) -> None:
         if address.kind == "replicas":
-            self.retained.replicas[address.name] = ReplicasCommand.decode(payload)
+            replicas = ReplicasCommand.decode(payload)
+            self._check_epoch(replicas.epoch, _CREDIBLE_COMMAND_EPOCH)
+            self.retained.replicas[address.name] = replicas
         else:
-            self.retained.splits[address.name] = SplitCommand.decode(payload)
+            split = SplitCommand.decode(payload)
+            self._check_epoch(split.epoch, _CREDIBLE_COMMAND_EPOCH)
+            self.retained.splits[address.name] = split
 
-    def _check_epoch(self, epoch: int | None) -> None:
+    def _check_epoch(self, epoch: int | None, credible: int = _CREDIBLE_EPOCH) -> None:
         ours = self._telemetry.view.epoch if self._telemetry.view else 0
-        if epoch is not None and epoch > max(_CREDIBLE_EPOCH, ours + 1000):
+        if epoch is not None and epoch > max(credible, ours + 1000):
             raise Refused("bad_field", f"no controller has sent epoch {epoch}")
 
     def _configured(self, ready: dict[str, int]) -> dict[str, int]:

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.daemon.inbox import Inbox
+from controller.daemon.inbox import Inbox, Retained
 from controller.daemon.telemetry import Telemetry
 from controller.mqtt import Incoming
 from controller.rollout import NEVER
@@ -62,6 +62,7 @@ def test_a_retained_counter_is_no_baseline():
         ("sites/ams/status", {"online": "yes"}, "bad_field"),
         ("sites/ams/status", {"online": True, "ready": {"video": -1}}, "bad_field"),
         ("access/paris/status", {"online": True, "epoch": 2**53}, "bad_field"),
+        ("controller/status", {"online": False, "epoch": 2**53}, "bad_field"),
     ],
     ids=lambda value: str(value)[:24],
 )
@@ -72,6 +73,14 @@ def test_a_refusal_is_counted_by_reason_and_logged_once(topic, payload, reason, 
             desk.send(topic, payload)
     assert desk.refused == {reason: 50}
     assert sum("refused" in line for line in caplog.messages) == 1
+
+
+def test_a_retained_command_cannot_use_up_the_epochs():
+    desk = Desk()
+    desk.send("sites/ams/replicas", {"epoch": 2**53, "replicas": {}}, retained=True)
+    desk.send("access/paris/split", {"epoch": 2**53, "split": {}}, retained=True)
+    assert desk.refused == {"bad_field": 2}
+    assert desk.inbox.retained == Retained()
 
 
 def test_a_flood_from_one_node_costs_nobody_else_a_message():
