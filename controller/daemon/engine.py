@@ -88,11 +88,8 @@ class Engine:
 
     def adopt(self, found: Retained, fleet: Fleet, now: float) -> None:
         names = self.loop.names
-        # A site's own word is the only record left when the state and the broker's are both lost.
-        replicas = {
-            int(j): (max(int(fleet.site_epoch[j]), 0), fleet.ready[j])
-            for j in np.flatnonzero(fleet.online & fleet.ready.any(axis=1))
-        }
+        # Where a site's command is missing or outdated, the loop adopts the site's own word.
+        replicas = {}
         for site, command in found.replicas.items():
             j = names.site_index.get(site)
             if j is not None and command.epoch >= fleet.site_epoch[j]:

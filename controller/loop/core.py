@@ -228,10 +228,17 @@ class Loop:
             self._guard_inherited()
 
     def restore_learned(self, snapshot: Snapshot, names: Names, wall: float) -> None:
-        snapshot = carry_over(snapshot, names, self.learned(), self.names)
+        blank = self.learned()
+        same_method = part("outlook.forecast", blank).keys() & part("outlook.forecast", snapshot)
+        snapshot = carry_over(snapshot, names, blank, self.names)
         self._outlook.restore(part("outlook", snapshot))
         self._silence.restore(part("silence", snapshot))
         self._calendar.restore(part("calendar", snapshot))
+        if not same_method:
+            # A forecaster with no history says zero, which would be taken for known demand.
+            unrouted = np.zeros(self.names.shape)
+            began, limited = wall - self.config.sample_period, self._goal.overflowing
+            self._outlook.observe(self._silence.last, began, unrouted, unrouted[0], limited)
         self._wall, self._steering = wall, None
 
     def _outdated(self, round: Round) -> bool:
@@ -246,10 +253,22 @@ class Loop:
         no_split = (shifts.sent == NEVER)[:, None]
         self._silence.adopt(np.where(no_split, reach, shifts.share.any(axis=2)))
 
+    def _adopt_reported(self, fleet: Fleet, now: float) -> None:
+        """A site's own word is the only record left when our state and the broker's are lost."""
+        epochs = fleet.site_epoch.clip(min=0)
+        ahead = fleet.online & (epochs > self._rollout.sent) & fleet.ready.any(axis=1)
+        if ahead.any():
+            found = {int(j): (int(epochs[j]), fleet.ready[j]) for j in np.flatnonzero(ahead)}
+            self.adopt(found, {}, self.epoch, now)
+
     def _planned_stretch(self) -> tuple[float, float]:
         return self._wall, self._wall + self.config.rollout.warmup + self.config.interval
 
     def _observe(self, fleet: Fleet, now: float) -> None:
+        # Adopting publishes to every site, so with nothing else to go on it waits for counters:
+        # by then the other sites have reconnected too.
+        if self._goal.exists or self._silence.known.any():
+            self._adopt_reported(fleet, now)
         readiness = self._rollout.readiness
         online, stalled = readiness.online, readiness.stalled
         self._rollout.observe(fleet, now)

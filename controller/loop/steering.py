@@ -81,7 +81,14 @@ class Steering:
         # Unknown demand looks like none, and would all be sent to the nearest site. After a
         # restart at peak, the split in force is the better guess.
         reach = np.isfinite(self.network.distance)
-        intact = np.einsum("ijc,ij,jc->ic", current, reach, serving > 0) >= WHOLE
+        usable, placed = (
+            np.einsum("ijc,ij,jc->ic", current, reach, serving > 0),
+            current.sum(axis=1),
+        )
+        # A share for the origin stands too, but only until the content's first counters: a node
+        # that never reports must not shed for ever.
+        shedding = (usable > 0) & (usable >= WHOLE * placed) & ~known.any(axis=0)
+        intact = (usable >= WHOLE) | shedding
         return np.where((intact & ~known)[:, None], current, share)
 
     def strained(self, serving: Ints, share: Floats) -> Bools:

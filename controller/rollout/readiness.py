@@ -60,7 +60,7 @@ class Readiness:
         self._expire(now)
         reported = np.where(fleet.heard[:, None], fleet.ready, self.ready)
         # After 3 → 0 → 2, a status from before the cut still says 3, and those three are going.
-        outdated = fleet.site_epoch[:, None] < self._cut_epoch
+        outdated = fleet.heard[:, None] & (fleet.site_epoch[:, None] < self._cut_epoch)
         reported = np.where(outdated, np.minimum(reported, self._cut_to), reported)
         ready = np.minimum(reported, ordered) * fleet.online[:, None]
 

@@ -55,7 +55,7 @@ def test_a_restart_at_peak_adopts_the_live_placement(tmp_path, mosquitto, peak, 
 
 
 def test_with_state_and_broker_both_lost_the_sites_own_word_is_adopted(tmp_path, mosquitto):
-    with Peer(mosquitto.port) as peer:
+    with Peer(mosquitto.port, warsaw=100) as peer:
         status = {"online": True, "epoch": 90, "ready": {"video": 12}}
         peer.publish("sites/ams/status", status, retain=True).wait_for_publish()
         with Controller(tmp_path, mosquitto.port):
