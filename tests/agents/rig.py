@@ -14,7 +14,7 @@ from contextlib import closing, suppress
 import paho.mqtt.client as paho
 
 from examples.edge.stack import free_ports
-from tests.support.servers import CLI, accepts, program, stop, wait_until
+from tests.support.servers import CLI, Service, accepts, program, stop, wait_until
 
 NGINX_TEMP = "".join(
     f"{kind}_temp_path temp;" for kind in ("client_body", "proxy", "fastcgi", "scgi", "uwsgi")
@@ -62,35 +62,17 @@ class Controller:
         self._client.loop_stop()
 
 
-class Agent:
+class Agent(Service):
     def __init__(self, folder, port, *words, env=None):
         self._command = [*CLI, "agent", *map(str, words), "--mqtt", f"127.0.0.1:{port}"]
         self._log, self._env = folder / f"agent-{id(self)}.log", os.environ | (env or {})
 
     def start(self):
-        with self._log.open("a") as log:
-            self.process = subprocess.Popen(self._command, stderr=log, env=self._env)
-        return self
-
-    def kill(self):
-        self.process.kill()
-        self.process.wait()
-
-    @property
-    def log(self):
-        return self._log.read_text()
+        return self.launch(self._command, self._log, self._env)
 
     def wait_for_log(self, text):
         wait_until(lambda: text in self.log or self.process.poll() is not None, repr(text))
         assert text in self.log
-
-    def __enter__(self):
-        return self.start()
-
-    def __exit__(self, *_):
-        stop(self.process)
-        print(self.log[-6000:])
-        assert "Traceback" not in self.log
 
 
 def get(port, path="/"):

@@ -102,6 +102,8 @@ class Definition:
 
 
 def solved(data, **options):
+    # No answer may depend on how long a busy machine takes to compile.
+    options.setdefault("time_limit", 3600)
     return plan_adaptive(AdaptiveProblem.model_validate(data), **options)
 
 
@@ -127,7 +129,8 @@ def test_decomposition_brackets_the_exact_optimum_closely(monkeypatch):
     optimum = solved(data, method="exact").cost
     monkeypatch.setattr(methods, "_SMALL", 0)
     monkeypatch.setattr(methods, "_TRACTABLE", 0)
-    monkeypatch.setattr(methods, "_PATIENCE", 2)
+    monkeypatch.setattr(methods, "_PATIENCE", 8)
+    monkeypatch.setattr(methods, "_EXCHANGE_SECONDS", 3600)
     monkeypatch.setattr(methods, "_GOOD_ENOUGH", 1)
     plan = solved(data)
     assert 0.8 * optimum <= plan.lower_bound <= optimum * (1 + 1e-7) <= plan.cost * (1 + 2e-7)

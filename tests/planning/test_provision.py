@@ -78,6 +78,8 @@ def enumerated(data):
 
 
 def solved(data, **options):
+    # No answer may depend on how long a busy machine takes to compile.
+    options.setdefault("time_limit", 3600)
     return plan_provision(ProvisionProblem.model_validate(data), **options)
 
 

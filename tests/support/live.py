@@ -3,7 +3,6 @@
 import json
 import re
 import signal
-import subprocess
 import threading
 import time
 import urllib.error
@@ -15,7 +14,7 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.configs import settings
-from tests.support.servers import CLI, stop, wait_until
+from tests.support.servers import CLI, Service, wait_until
 
 PERIOD = 0.2
 
@@ -33,7 +32,7 @@ def live_settings(port, **overrides):
     return settings(**quick | overrides)
 
 
-class Controller:
+class Controller(Service):
     """`cdn-controller run`, with its config, state and log in `folder`."""
 
     def __init__(self, folder, port, *flags, env=None, **overrides):
@@ -52,19 +51,8 @@ class Controller:
 
     def start(self):
         self._runs += 1
-        self._log = self.folder / f"{id(self)}-{self._runs}.log"
         command = [*CLI, "run", "--config", self.config, *self.flags]
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(command, stderr=log, env=self.env)
-        return self
-
-    def kill(self):
-        self.process.kill()
-        self.process.wait()
-
-    @property
-    def log(self):
-        return self._log.read_text()
+        return self.launch(command, self.folder / f"{id(self)}-{self._runs}.log", self.env)
 
     def wait_for_log(self, pattern):
         def found():
@@ -105,14 +93,6 @@ class Controller:
             if sample.name == name and labels.items() <= sample.labels.items()
         ]
         return sum(values) if values else None
-
-    def __enter__(self):
-        return self.start()
-
-    def __exit__(self, *_):
-        stop(self.process)
-        print(self.log[-6000:])
-        assert "Traceback" not in self.log
 
 
 class Peer:

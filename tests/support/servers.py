@@ -66,6 +66,32 @@ def cli(*words, **options):
     return subprocess.run([*CLI, *map(str, words)], capture_output=True, text=True, **options)
 
 
+class Service:
+    """A `cdn-controller` that runs until it is stopped. Its log must hold no traceback."""
+
+    def launch(self, command, log, env):
+        self._log = log
+        with log.open("a") as file:
+            self.process = subprocess.Popen(command, stderr=file, env=env)
+        return self
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        stop(self.process)
+        print(self.log[-6000:])
+        assert "Traceback" not in self.log
+
+
 class Mosquitto:
     """A broker without persistence, which can be stopped and started again on its port."""
 
