@@ -15,6 +15,8 @@ _HOLD = 2
 """Spans for which a rate stands, so that a report just after a sample's edge leaves no hole."""
 _SHORTEST = 0.2
 """Of a sample. Over less time, a handful of requests would look like a flood."""
+_SLIP = 1.0
+"""Seconds. A report that comes on time but claims this much less has had its clock set back."""
 
 
 class Reporter:
@@ -50,7 +52,8 @@ class Reporter:
             grown = boot == self.boot and bool((counts > self.count).any())
             if not grown and now - self.arrived <= _GAP * usual:
                 return False
-        if span < 0 or span > _GAP * usual or boot != self.boot:
+        slipped = 0 < span < min(self.span, now - self.arrived) - _SLIP
+        if span < 0 or slipped or span > _GAP * usual or boot != self.boot:
             self.count[:] = self.counted_at[:] = self._lower[:] = np.nan
 
         measured = self._advance(counts, time)

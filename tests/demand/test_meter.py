@@ -68,7 +68,7 @@ def test_neither_a_late_count_nor_a_restart_makes_a_spike(late_time, boot):
     assert rates(reports, 60) == same([nan, 30, 30, 30, 30, 30])
 
 
-@pytest.mark.parametrize("jump", [-3600, 3600])
+@pytest.mark.parametrize("jump", [-3600, -7, 3600])
 def test_a_reporters_clock_may_jump(jump):
     reports = [(at, n, 5000 + at + jump * (at > 30)) for at, n in STEADY]
     assert (
