@@ -19,6 +19,7 @@ from controller.config import Config
 from controller.daemon.clock import SteppedClock
 from controller.daemon.service import Daemon
 from controller.mqtt import Outgoing, connect
+from controller.placement.solve import SIMULATION_WORK
 from tests.support.servers import Mosquitto
 
 PERIOD = 10
@@ -41,13 +42,13 @@ async def until(condition: Callable[[], bool]) -> None:
 
 
 async def soak(folder: str, broker: Mosquitto, rounds: int) -> None:
-    network, clock = Generated(12, 4, 3), SteppedClock(time.time())
+    network, clock = Generated(8, 3, 2), SteppedClock(time.time())
     settings = network.settings(
         mqtt={"port": broker.port},
         state_dir=folder,
         interval=f"{PERIOD}s",
         rollout={"confirm": False},
-        solver={"work_limit": 20, "time_limit": "10s"},
+        solver={"work_limit": SIMULATION_WORK, "time_limit": "10s"},
     )
     config = Config.model_validate(settings)
     daemon = Daemon(config, clock=clock)
