@@ -3,6 +3,7 @@
 import asyncio
 import sys
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -46,7 +47,9 @@ def access_node(folder, style="upstream", **overrides):
 
 
 def wait_for_new_workers_alone(proxy):
-    wait_until(lambda: "origin" not in answers(proxy.port, 20), "the old worker to leave")
+    # The old worker goes on accepting for a moment, however many answers the new one has given.
+    workers = Path(f"/proc/{proxy.process.pid}/task/{proxy.process.pid}/children")
+    wait_until(lambda: len(workers.read_text().split()) == 1, "the old worker to leave")
 
 
 async def test_upstream_weights(folder):
