@@ -20,9 +20,9 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from controller.base.names import Names
 from controller.config.load import load_config
-from controller.names import Names
-from controller.simulation.trace import read_trace
+from controller.formats.trace import read_trace
 
 NAMES = Names(
     nodes=tuple(f"node-{n}" for n in range(500)),

@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from controller.config.schema import Forecasting
-from controller.forecast import make_forecaster
+from controller.control.forecast import make_forecaster
 
 CONTENTS, PERIOD, HORIZON, SAMPLES = 200, 10.0, 9, 7
 

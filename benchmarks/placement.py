@@ -17,12 +17,12 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.placement.files import plan_to_json, read_problem
-from controller.placement.greedy import repaired
-from controller.placement.routing import route
-from controller.placement.solve import Options, Solution
-from controller.placement.verify import faults
-from controller.solving.process import SolverFailed, SolverProcess
+from controller.control.placement.greedy import repaired
+from controller.control.placement.verify import faults
+from controller.control.routing import route
+from controller.solvers.problem_json import plan_to_json, read_problem
+from controller.solvers.process.parent import SolverFailed, SolverProcess
+from controller.solvers.solve import Options, Solution
 
 METHODS = ("default", "greedy", "paper", "scip")
 _NO_PLAN = "SCIP found no plan in time"

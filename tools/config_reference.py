@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from controller.base.durations import DURATION_PATTERN, format_duration
 from controller.config.schema import Config
-from controller.durations import DURATION_PATTERN, format_duration
 
 ROOT = Path(__file__).resolve().parent.parent
 MARK = "<!-- Everything below is written by `make reference`. -->"

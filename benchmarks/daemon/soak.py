@@ -18,8 +18,8 @@ from benchmarks.daemon.network import Generated
 from controller.config import Config
 from controller.daemon.clock import SteppedClock
 from controller.daemon.service import Daemon
-from controller.mqtt import Outgoing, connect
-from controller.placement.solve import SIMULATION_WORK
+from controller.protocol.mqtt import Outgoing, connect
+from controller.solvers.solve import SIMULATION_WORK
 from tests.support.servers import Mosquitto
 
 PERIOD = 10

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from controller.agents import programs, web
+from controller.agents import external, http
 from controller.agents.settings import Arguments, Period, Url
 from controller.agents.store import replace_file
 from controller.config.schema import Duration, Location, Section
@@ -66,7 +66,7 @@ def nginx_file(blocks: Iterable[str]) -> tuple[str, str]:
 class ProxyFile:
     def __init__(self, settings: Reloading, start: Arguments | None = None) -> None:
         """`start` takes the place of the reload when nothing listens at `verify_url`."""
-        programs.require(settings.test, settings.reload, start)
+        external.require(settings.test, settings.reload, start)
         self._settings, self._start = settings, start
         self._loaded = ""
         self._refused = "", 0.0, ""
@@ -90,9 +90,9 @@ class ProxyFile:
         """Whether the proxy is known not to be running."""
         try:
             if self._settings.verify_url:
-                await web.get(self._settings.verify_url, self._settings.timeout)
+                await http.get(self._settings.verify_url, self._settings.timeout)
         except OperationError as error:
-            return isinstance(error, web.NotListening)
+            return isinstance(error, http.NotListening)
         return False
 
     async def _change(self, before: bytes | None, text: str, version: str) -> None:
@@ -133,7 +133,7 @@ class ProxyFile:
         """Whether something that does not run this file answers at `verify_url`."""
         with suppress(OperationError):
             if url := self._settings.verify_url:
-                answer = await web.get(url, self._settings.timeout)
+                answer = await http.get(url, self._settings.timeout)
                 return not re.fullmatch(r"[0-9a-f]+", answer.text.strip())
         return False
 
@@ -149,14 +149,14 @@ class ProxyFile:
         if self._settings.verify_url is None:
             return True
         try:
-            answer = await web.get(self._settings.verify_url, self._settings.timeout)
+            answer = await http.get(self._settings.verify_url, self._settings.timeout)
         except OperationError:
             return False
         return answer.text.strip() == version
 
     async def _run(self, command: Arguments | None) -> None:
         if command:
-            await programs.run(command, self._settings.timeout)
+            await external.run(command, self._settings.timeout)
 
 
 def _contents(path: Path) -> bytes | None:

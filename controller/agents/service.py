@@ -5,7 +5,7 @@ import signal
 from collections.abc import Coroutine
 from typing import Any
 
-from controller import systemd
+from controller.base import systemd
 
 
 async def serve(agent: Coroutine[Any, Any, None]) -> None:

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from controller.logs import Throttled
+from controller.base.logs import Throttled
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import argparse
 import math
 from contextlib import suppress
 
-from controller.durations import parse_duration
+from controller.base.durations import parse_duration
 
 
 def positive_number(text: str) -> float:

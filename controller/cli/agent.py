@@ -9,14 +9,14 @@ from typing import TypeVar
 
 from pydantic import ValidationError
 
-from controller import logs
 from controller.agents.service import serve
 from controller.agents.settings import AgentSettings
+from controller.base import logs
+from controller.base.names import ORIGIN, check_name
 from controller.cli._types import seconds
 from controller.config.schema import Mqtt
 from controller.errors import InputError
-from controller.files.documents import load_model
-from controller.names import ORIGIN, check_name
+from controller.formats.documents import load_model
 
 S = TypeVar("S", bound=AgentSettings)
 
@@ -86,7 +86,7 @@ def _site(args: argparse.Namespace) -> None:
 
 def _prepared(settings: S, args: argparse.Namespace, state_dir: Path | None = None) -> S:
     """Lay the flags over the file, and check what can be checked before starting."""
-    from controller.mqtt import check_credentials
+    from controller.protocol.mqtt import check_credentials
 
     logs.configure(settings.log.level, settings.log.format)
     if settings.mqtt.embedded:

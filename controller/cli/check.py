@@ -8,7 +8,7 @@ from pathlib import Path
 
 import yaml
 
-from controller import logs
+from controller.base import logs
 from controller.config import Config
 from controller.config.changes import Change, changes, keep_running
 from controller.config.load import load_config

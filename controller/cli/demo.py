@@ -39,15 +39,15 @@ def main(args: argparse.Namespace) -> int:
     if sys.stderr.isatty():
         print("Loading the demo...", file=sys.stderr)
 
-    from controller import logs
+    from controller.base import logs
     from controller.config import Network
     from controller.config.load import load_config
     from controller.config.schema import Http
-    from controller.demo.day import built_in_day
     from controller.demo.pace import default_speed
+    from controller.demo.run import show
+    from controller.demo.scenario import built_in_day
     from controller.demo.script import Script
-    from controller.demo.show import show
-    from controller.simulation.trace import read_trace
+    from controller.formats.trace import read_trace
 
     try:
         http = Http(listen=args.listen)

@@ -10,13 +10,13 @@ from zoneinfo import ZoneInfo
 from pydantic import ValidationError
 
 from controller.agents.access.settings import AccessSettings
-from controller.agents.logs.importer import Importer
-from controller.agents.logs.settings import JsonKeys, Logs, Rule
+from controller.agents.access.sources.logs.importer import Importer
+from controller.agents.access.sources.logs.settings import JsonKeys, Logs, Rule
+from controller.base.names import check_name
 from controller.cli._types import seconds
 from controller.cli.agent import name
 from controller.errors import InputError, OperationError
-from controller.files.documents import load_model
-from controller.names import check_name
+from controller.formats.documents import load_model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

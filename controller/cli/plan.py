@@ -8,7 +8,8 @@ import sys
 import time
 from pathlib import Path
 
-from controller import logs, planning
+from controller import planning
+from controller.base import logs
 from controller.cli._types import positive_number, seconds, share
 from controller.errors import InputError, OperationError
 

@@ -21,7 +21,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 async def _run(path: Path, shadow: bool) -> None:
-    from controller import logs
+    from controller.base import logs
     from controller.config.load import load_config
     from controller.daemon.service import Daemon
 

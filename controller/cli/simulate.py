@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from controller import logs
+    from controller.base import logs
     from controller.simulation import console
     from controller.simulation.runs import play_all
 
@@ -106,7 +106,7 @@ def _runs(args: argparse.Namespace) -> list["Run"]:
 
 def _config(args: argparse.Namespace) -> "Config":
     from controller.config.load import load_config
-    from controller.demo.day import built_in_day
+    from controller.demo.scenario import built_in_day
     from controller.simulation.workloads import paper_network
 
     if args.config:

@@ -6,7 +6,7 @@ import sys
 import time
 from pathlib import Path
 
-from controller import logs
+from controller.base import logs
 from controller.cli._types import seconds, share
 
 
@@ -42,9 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from controller.placement.files import plan_to_json, read_problem
-    from controller.placement.solve import Options
-    from controller.solving.process import SolverProcess
+    from controller.solvers.problem_json import plan_to_json, read_problem
+    from controller.solvers.process.parent import SolverProcess
+    from controller.solvers.solve import Options
 
     logs.configure()
     time_limit = args.time_limit

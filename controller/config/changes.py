@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from controller.base.durations import format_duration
 from controller.config.schema import Config, is_multiple
-from controller.durations import format_duration
 from controller.errors import InputError
 
 RESTART_ONLY = ("mqtt", "http", "state_dir", "sample_period")

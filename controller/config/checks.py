@@ -4,10 +4,10 @@ import math
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
+from controller.base.names import ORIGIN
 from controller.config.schema import Config, Mqtt, Place, Site
-from controller.files.problems import Problem, unknown
-from controller.files.tree import Key
-from controller.names import ORIGIN
+from controller.formats.validation import Problem, unknown
+from controller.formats.yaml_tree import Key
 
 _LOOPBACK = ("127.0.0.1", "localhost")
 _MAX_FORECAST_VALUES = 100_000_000

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from controller.files.numbers import is_number, read_numbers
-from controller.files.problems import listed, shown
-from controller.files.tables import Row, Spellings, Table, read_table
+from controller.formats.numbers import is_number, read_numbers
+from controller.formats.tables import Row, Spellings, Table, read_table
+from controller.formats.validation import listed, shown
 
 Distances = dict[str, dict[str, float]]
 """By access node, then site."""

@@ -6,13 +6,13 @@ import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from controller.arrays import Floats
+from controller.base.arrays import Floats
 from controller.config.distance_table import Distances, read_distance_table
-from controller.config.globe import great_circle_km, unit_vectors
+from controller.config.geo import great_circle_km, unit_vectors
 from controller.config.schema import Config, Place
 from controller.errors import did_you_mean
-from controller.files.documents import Document
-from controller.files.problems import Problem, unknown
+from controller.formats.documents import Document
+from controller.formats.validation import Problem, unknown
 
 log = logging.getLogger(__name__)
 

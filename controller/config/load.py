@@ -8,7 +8,7 @@ from typing import TypeVar
 from controller.config import checks
 from controller.config.distances import with_distances
 from controller.config.schema import Config, Section
-from controller.files.documents import Document
+from controller.formats.documents import Document
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.base.arrays import Floats, Ints
+from controller.base.names import Names
 from controller.config.schema import Config
-from controller.names import Names
 
 
 @dataclass(frozen=True)

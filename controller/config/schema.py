@@ -17,10 +17,10 @@ from pydantic import (
     model_validator,
 )
 
-from controller.durations import DURATION_PATTERN, format_duration, parse_duration
-from controller.files.problems import SettingError
-from controller.files.times import parse_time
-from controller.names import check_name
+from controller.base.durations import DURATION_PATTERN, format_duration, parse_duration
+from controller.base.names import check_name
+from controller.formats.times import parse_time
+from controller.formats.validation import SettingError
 
 _LISTEN = re.compile(r"(?:\[([0-9a-fA-F:.]+(?:%\w+)?)\]|([\w.-]*)):(\d{1,5})", re.ASCII)
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")

@@ -13,12 +13,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import splu
 
-from controller.arrays import Floats, Ints
-from controller.config.globe import great_circle_km, unit_vectors
+from controller.base.arrays import Floats, Ints
+from controller.config.geo import great_circle_km, unit_vectors
 from controller.errors import InputError
-from controller.files.graphs import Element, Graph, read_graph
-from controller.files.problems import listed, shown
-from controller.files.tables import Spellings
+from controller.formats.graphs import Element, Graph, read_graph
+from controller.formats.tables import Spellings
+from controller.formats.validation import listed, shown
 
 _LATITUDE = ("latitude", "lat")
 _LONGITUDE = ("longitude", "lon", "long", "lng")

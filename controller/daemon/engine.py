@@ -6,18 +6,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.base.arrays import Floats
+from controller.base.names import Names
+from controller.base.snapshot import Snapshot, nest, part
 from controller.config import Config
-from controller.daemon import wire
+from controller.control.loop import Loop, Round, Verdict
+from controller.control.placement.problem import Plan
+from controller.control.reasons import Reason
+from controller.control.rollout import Fleet
+from controller.control.view import View
 from controller.daemon.inbox import Retained
 from controller.daemon.store import Store
-from controller.loop import Loop, Reason, Round, Verdict, View
-from controller.messages import Topics
-from controller.mqtt import Outgoing
-from controller.names import Names
-from controller.placement.problem import Plan
-from controller.rollout import Fleet
-from controller.snapshot import Snapshot, nest, part
+from controller.protocol import codec
+from controller.protocol.messages import Topics
+from controller.protocol.mqtt import Outgoing
 
 log = logging.getLogger(__name__)
 
@@ -93,9 +95,9 @@ class Engine:
         for site, command in found.replicas.items():
             j = names.site_index.get(site)
             if j is not None and command.epoch >= fleet.site_epoch[j]:
-                replicas[j] = command.epoch, wire.counts_of(command.replicas, names)
+                replicas[j] = command.epoch, codec.counts_of(command.replicas, names)
         splits = {
-            names.node_index[node]: (command.epoch, wire.shares_of(command.split, names))
+            names.node_index[node]: (command.epoch, codec.shares_of(command.split, names))
             for node, command in found.splits.items()
             if node in names.node_index
         }
@@ -111,7 +113,7 @@ class Engine:
         verdict = self.loop.accept(*solved, fleet, now) if solved else None
         messages: list[Outgoing] = []
         while commands := self.loop.step(fleet, now):
-            messages += wire.encode(commands, self.loop.names, self._topics)
+            messages += codec.encode(commands, self.loop.names, self._topics)
         if messages:
             # Stored first: after a crash, no epoch that was published can be issued again.
             self.save_commanded()

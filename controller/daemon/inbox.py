@@ -4,13 +4,14 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from controller.base.logs import Throttled
 from controller.config import Config, Network
+from controller.control.demand import Meter
+from controller.control.rollout import NEVER, Fleet
 from controller.daemon.clock import Clock
-from controller.daemon.telemetry import Telemetry
-from controller.daemon.wire import counts_of
-from controller.demand import Meter
-from controller.logs import Throttled
-from controller.messages import (
+from controller.daemon.monitoring.telemetry import Telemetry
+from controller.protocol.codec import counts_of
+from controller.protocol.messages import (
     AccessStatus,
     Address,
     ControllerStatus,
@@ -21,8 +22,7 @@ from controller.messages import (
     SplitCommand,
     Topics,
 )
-from controller.mqtt import Incoming
-from controller.rollout import NEVER, Fleet
+from controller.protocol.mqtt import Incoming
 
 log = logging.getLogger(__name__)
 

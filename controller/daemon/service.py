@@ -6,22 +6,22 @@ import time
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
-from controller import logs, systemd
+from controller.base import logs, systemd
 from controller.config import Config
 from controller.config.changes import changes, keep_running
 from controller.config.load import load_config
-from controller.daemon import http
-from controller.daemon.broker import LOOPBACK, embedded_broker
 from controller.daemon.clock import Clock
+from controller.daemon.embedded_broker import LOOPBACK, embedded_broker
 from controller.daemon.engine import SHADOW_FOLDER, Engine
 from controller.daemon.inbox import Inbox
-from controller.daemon.link import Link
-from controller.daemon.rounds import Rounds
+from controller.daemon.leadership import Link
+from controller.daemon.monitoring import http
+from controller.daemon.monitoring.telemetry import RoundReport, Telemetry
+from controller.daemon.solve_runner import Rounds
 from controller.daemon.store import Store
-from controller.daemon.telemetry import RoundReport, Telemetry
 from controller.errors import InputError, OperationError
-from controller.mqtt import check_credentials
-from controller.solving.process import SolverProcess
+from controller.protocol.mqtt import check_credentials
+from controller.solvers.process.parent import SolverProcess
 
 log = logging.getLogger(__name__)
 

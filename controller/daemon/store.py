@@ -18,9 +18,9 @@ from typing import Any
 
 import numpy as np
 
+from controller.base.names import Names
+from controller.base.snapshot import Saved, Snapshot
 from controller.errors import InputError
-from controller.names import Names
-from controller.snapshot import Saved, Snapshot
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from controller.base.names import Names
 from controller.config import Config
-from controller.daemon import wire
-from controller.messages import (
+from controller.protocol import codec
+from controller.protocol.messages import (
     AccessStatus,
     Address,
     Counters,
@@ -18,8 +19,7 @@ from controller.messages import (
     SplitCommand,
     Topics,
 )
-from controller.mqtt import Connection, Incoming, Outgoing, stay_connected
-from controller.names import Names
+from controller.protocol.mqtt import Connection, Incoming, Outgoing, stay_connected
 from controller.simulation.fleet import Sites
 
 
@@ -77,13 +77,13 @@ class Agents:
             order = ReplicasCommand.decode(payload)
             self._site_epochs[name] = order.epoch
             replicas = self._sites.held
-            replicas[names.site_index[name]] = wire.counts_of(order.replicas, names)
+            replicas[names.site_index[name]] = codec.counts_of(order.replicas, names)
             self._sites.order(replicas)
             self.announce(name)
         elif address.kind == "split" and name in names.node_index:
             split = SplitCommand.decode(payload)
             self._node_epochs[name] = split.epoch
-            self.share[names.node_index[name]] = wire.shares_of(split.split, names)
+            self.share[names.node_index[name]] = codec.shares_of(split.split, names)
             self._confirm(name)
 
     def _send(self, message: Outgoing) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 from rich.console import Console
 from rich.text import Text
 
-from controller.arrays import Floats
-from controller.demo import words
+from controller.base.arrays import Floats
+from controller.demo import formatting
 from controller.demo.replay import Replay
-from controller.simulation.trace import Trace
+from controller.formats.trace import Trace
 
 DEMAND, CAPACITY, UNSERVED = "deep_sky_blue3", "grey42", "red1"
 
@@ -26,7 +26,7 @@ def lines(replay: Replay, console: Console, width: int, height: int) -> Iterator
     for name, style, values in zip(
         ("demand", "ready capacity", "unserved"), (DEMAND, CAPACITY, UNSERVED), series, strict=True
     ):
-        latest = words.brief(values[history.played - 1])
+        latest = formatting.brief(values[history.played - 1])
         legend += Text.assemble(("   ■ ", style), f"{name} ", (f"{latest:6}", "bold"))
     yield legend
 
@@ -37,7 +37,7 @@ def lines(replay: Replay, console: Console, width: int, height: int) -> Iterator
         columns(values[: history.played], history.samples, width) for values in series
     )
     top = max(demand.max(initial=0), capacity.max(initial=0))
-    labels = {0: words.brief(top) if top else "", height - 1: "0"}
+    labels = {0: formatting.brief(top) if top else "", height - 1: "0"}
     colour = console.color_system is not None and not console.no_color
     for row, line in enumerate(draw(demand, capacity, unserved, top or 1, height, colour=colour)):
         label = labels.get(row, "")
@@ -49,7 +49,7 @@ def _time_axis(trace: Trace, width: int) -> str:
     ticks = next((n for n in (12, 6, 4, 3, 2) if width // n >= _TICK_WIDTH), 1)
     axis = ""
     for tick in range(ticks):
-        label = words.moment(trace.start + words.length(trace) * tick / ticks, trace)
+        label = formatting.moment(trace.start + formatting.length(trace) * tick / ticks, trace)
         axis = axis.ljust(width * tick // ticks, "─") + f"{'┴' if tick else '└'} {label} "
     return axis.ljust(width + 1, "─")
 

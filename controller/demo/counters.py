@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from controller.arrays import Floats
-from controller.messages import Counters
-from controller.names import Names
+from controller.base.arrays import Floats
+from controller.base.names import Names
+from controller.protocol.messages import Counters
 
 _BOOT = "demo"
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.base.arrays import Floats, Ints
 from controller.config import Network
-from controller.loop.steering import site_load
+from controller.control.routing.router import site_load
 
 
 class History:

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from controller.simulation.trace import Trace
+from controller.formats.trace import Trace
 
 _USUAL_SECONDS = 120.0
 _MOST_SAMPLES_PER_SECOND = 15

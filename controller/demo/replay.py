@@ -12,21 +12,21 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from pathlib import Path
 
-from controller.arrays import Floats
+from controller.base.arrays import Floats
 from controller.config import Config, Network
 from controller.config.schema import Http, Mqtt
-from controller.daemon.broker import LOOPBACK
 from controller.daemon.clock import SteppedClock
+from controller.daemon.embedded_broker import LOOPBACK
 from controller.daemon.service import Daemon
 from controller.demo.agents import Agents
 from controller.demo.counters import RequestCounters
 from controller.demo.history import History
 from controller.demo.pace import Pace
 from controller.errors import OperationError
-from controller.placement.solve import SIMULATION_WORK
-from controller.simulation.figures import Tally
+from controller.formats.trace import Trace
 from controller.simulation.fleet import Sites
-from controller.simulation.trace import Trace
+from controller.simulation.scores import Tally
+from controller.solvers.solve import SIMULATION_WORK
 
 log = logging.getLogger(__name__)
 

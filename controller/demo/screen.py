@@ -7,11 +7,11 @@ import numpy as np
 from rich.console import Console, ConsoleOptions
 from rich.text import Text
 
-from controller.arrays import Floats, Ints
-from controller.demo import chart, words
+from controller.base.arrays import Floats, Ints
+from controller.base.names import ORIGIN
+from controller.control.reasons import Reason
+from controller.demo import chart, formatting
 from controller.demo.replay import Replay
-from controller.loop import Reason
-from controller.names import ORIGIN
 
 _SITE_COLOURS = (
     "spring_green3",
@@ -63,9 +63,9 @@ class Screen:
 
     def _title(self, width: int) -> Text:
         pace = self._replay.pace
-        speed = Text(f"  at {words.amount(pace.wanted)}×", "dim")
+        speed = Text(f"  at {formatting.amount(pace.wanted)}×", "dim")
         if slowed := pace.recent:
-            speed = Text(f"  slowed to {words.amount(slowed)}×", "yellow")
+            speed = Text(f"  slowed to {formatting.amount(slowed)}×", "yellow")
         about = Text.assemble(("cdn-controller", "bold"), " steering a simulated fleet over MQTT")
         return _apart(about, Text(self._moment(self._replay.clock.now()), "bold") + speed, width)
 
@@ -99,12 +99,12 @@ class Screen:
         yield Text.assemble((f"{'Access node':{name_width}}", "bold"), ("  req/s  split", "dim"))
         for i in _shown(self._busiest_nodes, rows):
             demand = history.rates[i].sum()
-            line = _fitted(Text(nodes[i]), name_width) + Text(f" {words.brief(demand):>6}  ")
+            line = _fitted(Text(nodes[i]), name_width) + Text(f" {formatting.brief(demand):>6}  ")
             yield line + self._split(history.flow[i] / demand, bar_width) if demand else line
         yield from _more(len(nodes), rows)
 
     def _split(self, share: Floats, width: int) -> Text:
-        parts = words.shares(self._names.sites, share)
+        parts = formatting.shares(self._names.sites, share)
         bar, labels, reached = Text(), Text(), 0.0
         for site, part in parts:
             reached += part
@@ -137,7 +137,7 @@ class Screen:
         return _apart(page, Text("Ctrl-C ends with a summary", "dim"), width)
 
     def _moment(self, time: float) -> str:
-        return words.moment(time, self._replay.trace)
+        return formatting.moment(time, self._replay.trace)
 
 
 def _fitted(text: Text, width: int) -> Text:

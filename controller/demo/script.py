@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from controller.config import Config
-from controller.simulation.trace import Trace
+from controller.formats.trace import Trace
 
 
 @dataclass(frozen=True)

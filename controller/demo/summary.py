@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from rich.text import Text
 
-from controller.demo import words
+from controller.demo import formatting
 from controller.demo.replay import Replay
 
 
@@ -13,8 +13,8 @@ def summary(replay: Replay) -> Text:
     history, period = replay.history, replay.trace.period
     extent = "all" if history.complete else f"{history.played:,} of"
     title = (
-        f"Played {extent} {history.samples:,} samples: {words.span(history.played * period)} "
-        f"of demand in {words.span(replay.pace.elapsed)}"
+        f"Played {extent} {history.samples:,} samples: {formatting.span(history.played * period)} "
+        f"of demand in {formatting.span(replay.pace.elapsed)}"
     )
     rows = [*_service(replay), *_work(replay)]
     width = max(len(figure) for _, figure, _ in rows)
@@ -32,7 +32,7 @@ def _service(replay: Replay) -> Iterator[tuple[str, str, str]]:
     if not demand.any():
         return
     requests, epsilon = demand.sum() * replay.trace.period, f"{replay.config.epsilon * 100:g}%"
-    yield "Requests", f"{requests:,.0f}", f"{words.amount(demand.max())}/s at the peak"
+    yield "Requests", f"{requests:,.0f}", f"{formatting.amount(demand.max())}/s at the peak"
     yield "Unserved", f"{figures.unserved_fraction:.2%}", "over capacity, or sent to the origin"
     yield (
         "Overload",
@@ -46,7 +46,7 @@ def _service(replay: Replay) -> Iterator[tuple[str, str, str]]:
     mean, fixed = figures.mean_replicas, int(np.ceil(peaks / replay.network.capacity).sum())
     change = f"{abs(mean / fixed - 1):.0%} {'fewer' if mean <= fixed else 'more'}"
     yield "Replicas", f"{mean:,.1f}", f"on average, {change} than the peak's {fixed:,}"
-    yield "Distance", words.amount(figures.mean_distance), "for the average request"
+    yield "Distance", formatting.amount(figures.mean_distance), "for the average request"
 
 
 def _work(replay: Replay) -> Iterator[tuple[str, str, str]]:
@@ -69,7 +69,7 @@ def _notes(replay: Replay) -> Iterator[str]:
     if not replay.history.warm:
         yield "It ended before any replica was ready, so there is no service to report."
     else:
-        left_out = words.span(replay.history.cold * replay.trace.period)
+        left_out = formatting.span(replay.history.cold * replay.trace.period)
         yield f"The fleet starts empty, so the figures leave out the first {left_out}."
     if slowed := replay.pace.overall:
-        yield words.slowed(slowed, replay.pace.wanted)
+        yield formatting.slowed(slowed, replay.pace.wanted)

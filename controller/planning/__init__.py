@@ -4,18 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from controller.planning.adaptive.files import load_adaptive
-    from controller.planning.adaptive.model import AdaptivePlan, AdaptiveProblem
+    from controller.planning.adaptive.schema import AdaptivePlan, AdaptiveProblem
     from controller.planning.adaptive.solve import plan_adaptive
+    from controller.planning.adaptive.sources import load_adaptive
     from controller.planning.adaptive.verify import verify_adaptive
     from controller.planning.configs import as_config
-    from controller.planning.provision.files import load_provision
-    from controller.planning.provision.model import ProvisionPlan, ProvisionProblem
+    from controller.planning.provision.schema import ProvisionPlan, ProvisionProblem
     from controller.planning.provision.solve import plan_provision
+    from controller.planning.provision.sources import load_provision
     from controller.planning.provision.verify import verify_provision
-    from controller.planning.qos.files import load_qos
-    from controller.planning.qos.model import QosPlan, QosProblem
+    from controller.planning.qos.schema import QosPlan, QosProblem
     from controller.planning.qos.solve import plan_qos
+    from controller.planning.qos.sources import load_qos
     from controller.planning.qos.verify import verify_qos
     from controller.planning.sources import Sources
 else:
@@ -31,9 +31,9 @@ _HOMES = {"Sources": "sources", "as_config": "configs"} | {
     name: f"{planner}.{module}"
     for planner in ("provision", "qos", "adaptive")
     for name, module in (
-        (f"{planner.title()}Problem", "model"),
-        (f"{planner.title()}Plan", "model"),
-        (f"load_{planner}", "files"),
+        (f"{planner.title()}Problem", "schema"),
+        (f"{planner.title()}Plan", "schema"),
+        (f"load_{planner}", "sources"),
         (f"plan_{planner}", "solve"),
         (f"verify_{planner}", "verify"),
     )

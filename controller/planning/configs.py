@@ -1,12 +1,12 @@
 """Any planner's answer as a config."""
 
-from controller.planning.adaptive import files as adaptive_files
-from controller.planning.adaptive.model import AdaptivePlan, AdaptiveProblem
+from controller.planning.adaptive import sources as adaptive_files
+from controller.planning.adaptive.schema import AdaptivePlan, AdaptiveProblem
 from controller.planning.export import DEFAULT_REPLICA_CAPACITY, config_text
-from controller.planning.provision import files as provision_files
-from controller.planning.provision.model import ProvisionPlan, ProvisionProblem
-from controller.planning.qos import files as qos_files
-from controller.planning.qos.model import QosPlan, QosProblem
+from controller.planning.provision import sources as provision_files
+from controller.planning.provision.schema import ProvisionPlan, ProvisionProblem
+from controller.planning.qos import sources as qos_files
+from controller.planning.qos.schema import QosPlan, QosProblem
 from controller.planning.sources import Sources
 
 

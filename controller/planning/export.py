@@ -9,9 +9,9 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
+from controller.base.names import ORIGIN, check_name
 from controller.config import Config
 from controller.errors import InputError
-from controller.names import ORIGIN, check_name
 
 DEFAULT_REPLICA_CAPACITY = 100.0
 _HEADROOM = 2

@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 
 _NEVER = 1e30
 _OUT_OF_REACH = 1e6

@@ -10,8 +10,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from scipy import sparse
 
 from controller.errors import InputError
-from controller.files.problems import Problem, listed, unknown
-from controller.files.tree import Key
+from controller.formats.validation import Problem, listed, unknown
+from controller.formats.yaml_tree import Key
 
 Amount = Annotated[float, Field(ge=0, le=1e18)]
 Share = Annotated[float, Field(ge=0, le=1)]

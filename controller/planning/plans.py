@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from controller.errors import InputError, OperationError
-from controller.files.problems import unknown
+from controller.formats.validation import unknown
 from controller.planning.search import Outcome, relative_gap
 
 DEFAULT_TIME_LIMIT = 60.0

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from controller.arrays import Floats, Ints
+from controller.base.arrays import Floats, Ints
 from controller.errors import InputError
 
 Entries = tuple[ArrayLike, ArrayLike, ArrayLike]

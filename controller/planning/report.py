@@ -9,11 +9,11 @@ from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from controller.files.problems import listed
-from controller.planning.adaptive.model import AdaptivePlan, AdaptiveProblem, Step
+from controller.formats.validation import listed
+from controller.planning.adaptive.schema import AdaptivePlan, AdaptiveProblem, Step
 from controller.planning.plans import Plan
-from controller.planning.provision.model import ProvisionPlan, ProvisionProblem
-from controller.planning.qos.model import QosPlan, QosProblem
+from controller.planning.provision.schema import ProvisionPlan, ProvisionProblem
+from controller.planning.qos.schema import QosPlan, QosProblem
 
 Cell = str | float | None
 

@@ -13,11 +13,11 @@ from controller.config import Config
 from controller.config.load import load_config
 from controller.config.topology import Topology, read_topology
 from controller.errors import InputError
-from controller.files.documents import Document
-from controller.files.problems import unknown
-from controller.files.text import MIB
+from controller.formats.documents import Document
+from controller.formats.text import MIB
+from controller.formats.trace import read_trace, survey_trace
+from controller.formats.validation import unknown
 from controller.planning.inputs import Link, Whole
-from controller.simulation.trace import read_trace, survey_trace
 
 Table = dict[str, dict[str, float]]
 

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress
 
-from controller.simulation.figures import Figures
 from controller.simulation.runs import Run
+from controller.simulation.scores import Figures
 
 HEADINGS = ("Overload", "Unserved", "Utilisation", "Distance", "Replicas", "Cost")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.arrays import Bools, Ints
+from controller.base.arrays import Bools, Ints
 from controller.config import Config
 
 

@@ -6,14 +6,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Config, Network
-from controller.loop import Loop
-from controller.rollout import Fleet
-from controller.rollout.slots import fill
+from controller.control.loop import Loop
+from controller.control.rollout import Fleet
+from controller.control.rollout.slots import fill
+from controller.formats.trace import Trace
+from controller.simulation.fast_solver import ThriftySolver
 from controller.simulation.fleet import Sites
-from controller.simulation.thrift import ThriftySolver
-from controller.simulation.trace import Trace
 
 HPA_TARGET = 0.7
 _HPA_TOLERANCE, _HPA_WINDOW = 0.1, 300.0

@@ -7,12 +7,12 @@ from typing import TextIO
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.base.arrays import Floats, Ints
+from controller.base.names import Names
 from controller.config import Config, Network
-from controller.names import Names
-from controller.simulation.figures import Figures, Tally
 from controller.simulation.fleet import Sites
 from controller.simulation.policies import HPA_TARGET, make_policy
+from controller.simulation.scores import Figures, Tally
 from controller.simulation.workloads import Workload
 
 SETTLING = 100

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from controller.config import Config, checks
 from controller.errors import InputError
-from controller.files.problems import explain, unknown
+from controller.formats.validation import explain, unknown
 
 _FOR_THE_LOOP = ("epsilon", "interval", "forecast", "routing", "solver")
 _FOR_ALL = ("sample_period", "max_distance", "costs", "rollout", "contents", "sites")

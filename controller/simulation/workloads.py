@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Config, Network
 from controller.errors import InputError
-from controller.simulation.trace import MAX_VALUES, Trace, read_trace
+from controller.formats.trace import MAX_VALUES, Trace, read_trace
 
 _START = datetime(2026, 1, 5, tzinfo=UTC).timestamp()
 _DAY = 86_400.0

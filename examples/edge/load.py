@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
-from controller.names import ORIGIN
+from controller.base.names import ORIGIN
 from examples.edge.watch import Watch
 
 RATES = {"video": 30, "images": 20}

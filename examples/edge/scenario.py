@@ -7,8 +7,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from controller.base.names import ORIGIN
 from controller.errors import OperationError
-from controller.names import ORIGIN
 from examples.edge.load import RATES, Load, Request
 from examples.edge.stack import CAPACITY, DISTANCES, SITES, Stack
 from examples.edge.watch import Watch

@@ -15,8 +15,8 @@ from typing import Any, Self
 
 import yaml
 
-from controller.agents.programs import find, signal_group
-from controller.durations import format_duration
+from controller.agents.external import find, signal_group
+from controller.base.durations import format_duration
 from controller.errors import OperationError
 
 PACKAGES = {"mosquitto": "mosquitto", "haproxy": "haproxy", "nginx": "nginx-light"}

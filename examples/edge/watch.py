@@ -4,8 +4,8 @@ import asyncio
 import time
 
 from controller.config.schema import Mqtt
-from controller.messages import AccessStatus, SiteStatus, SplitCommand, Topics
-from controller.mqtt import Connection, Incoming, stay_connected
+from controller.protocol.messages import AccessStatus, SiteStatus, SplitCommand, Topics
+from controller.protocol.mqtt import Connection, Incoming, stay_connected
 
 
 class Watch:

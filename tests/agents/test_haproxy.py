@@ -2,10 +2,10 @@
 
 import pytest
 
-from controller.agents.access import haproxy as runtime
+from controller.agents.access.proxies import haproxy as runtime
 from controller.agents.access.settings import HaproxySettings
 from controller.errors import OperationError
-from controller.messages import SplitCommand
+from controller.protocol.messages import SplitCommand
 from tests.agents.rig import Haproxy, answers, named_servers
 
 

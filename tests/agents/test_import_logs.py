@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.agents.logs.importer import Importer
-from controller.agents.logs.settings import Logs
+from controller.agents.access.sources.logs.importer import Importer
+from controller.agents.access.sources.logs.settings import Logs
+from controller.base.names import Names
 from controller.cli import main
 from controller.errors import InputError
-from controller.names import Names
-from controller.simulation.trace import read_trace
+from controller.formats.trace import read_trace
 from tests.support.servers import cli
 
 MAP = "--map", "/v/=video", "--map", "/i/=images"

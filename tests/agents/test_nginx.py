@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from controller.agents.access import nginx as steering
+from controller.agents.access.proxies import nginx as steering
 from controller.agents.access.settings import NginxSettings
 from controller.errors import OperationError
-from controller.messages import SplitCommand
+from controller.protocol.messages import SplitCommand
 from examples.edge.stack import free_ports
 from tests.agents.rig import Nginx, answers, named_servers
 from tests.support.servers import wait_until

@@ -10,7 +10,7 @@ from controller.agents.access.settings import AccessSettings
 from controller.agents.site.settings import SiteSettings
 from controller.cli import main
 from controller.config.schema import Section
-from controller.files.documents import load_model
+from controller.formats.documents import load_model
 from tests.support.servers import free_port
 
 ROOT = Path(__file__).parents[2]
@@ -74,7 +74,7 @@ def test_every_key_is_documented():
 )
 def test_mistakes_stop_the_agent_at_once(tmp_path, monkeypatch, capsys, words, config, cause):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("controller.logs.configure", lambda *_: None)
+    monkeypatch.setattr("controller.base.logs.configure", lambda *_: None)
     Path("agent.yaml").write_text(config)
     kind, *flags = words.split()
     common = "--config", "agent.yaml", "--mqtt", f"127.0.0.1:{free_port()}"

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.agents.access.weights import reachable, wanted, weights
+from controller.agents.access.proxies.weights import reachable, wanted, weights
 
 SHARES = st.dictionaries(
     st.text("abcdefgh", min_size=1, max_size=2),

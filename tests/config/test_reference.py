@@ -10,7 +10,7 @@ from jsonschema import Draft202012Validator
 from controller.config import Config
 from controller.config.changes import RESTART_ONLY
 from controller.config.load import load_config
-from controller.files.documents import load_model
+from controller.formats.documents import load_model
 from tests.support.configs import settings
 from tools.config_reference import ROOT, files
 

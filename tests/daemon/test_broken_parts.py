@@ -10,7 +10,7 @@ import pytest
 from controller.config import Config
 from controller.daemon.clock import Clock
 from controller.daemon.service import Daemon
-from controller.solving.process import SolverProcess
+from controller.solvers.process.parent import SolverProcess
 from tests.support import broken_solvers
 from tests.support.live import Peer, live_settings
 from tests.support.servers import wait_until

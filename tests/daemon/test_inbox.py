@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.control.rollout import NEVER
 from controller.daemon.inbox import Inbox, Retained
-from controller.daemon.telemetry import Telemetry
-from controller.mqtt import Incoming
-from controller.rollout import NEVER
+from controller.daemon.monitoring.telemetry import Telemetry
+from controller.protocol.mqtt import Incoming
 from tests.support.configs import config, settings
 
 

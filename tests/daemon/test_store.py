@@ -4,11 +4,11 @@ import os
 import numpy as np
 import pytest
 
+from controller.base.names import Names
+from controller.base.snapshot import saved
 from controller.daemon import store as store_module
 from controller.daemon.store import Store
 from controller.errors import InputError
-from controller.names import Names
-from controller.snapshot import saved
 
 NAMES = Names(("paris", "010"), ("ams",), ("vidéo",))
 

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from controller.base.snapshot import nest, part
+from controller.control.demand import Meter
+from controller.control.loop import Loop
 from controller.daemon.engine import Engine
 from controller.daemon.store import FORMAT, Store
-from controller.demand import Meter
-from controller.loop import Loop
-from controller.messages import Counters
-from controller.snapshot import nest, part
+from controller.protocol.messages import Counters
 from tests.support.bench import START, Bench
 from tests.support.configs import config
 

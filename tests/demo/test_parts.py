@@ -2,21 +2,21 @@ import numpy as np
 import pytest
 
 from controller.config import Network
-from controller.demo import chart, words
-from controller.demo.day import built_in_day
+from controller.demo import chart, formatting
 from controller.demo.history import History
 from controller.demo.pace import Pace, default_speed
+from controller.demo.scenario import built_in_day
 from tests.support.configs import config
 
 
 def test_the_built_in_day_takes_two_minutes_and_has_its_crowd_when_it_says():
     day = built_in_day()
-    assert words.length(day.trace) == 86400
-    assert words.length(day.trace) / default_speed(day.trace, None) == 120
+    assert formatting.length(day.trace) == 86400
+    assert formatting.length(day.trace) / default_speed(day.trace, None) == 120
     assert default_speed(day.trace, 10) == 720
     assert default_speed(day.trace, 600) == 144
     madrid = day.trace.rates[:, list(day.config.access_nodes).index("madrid"), 0]
-    peak = words.moment(day.trace.start + madrid.argmax() * day.trace.period, day.trace)
+    peak = formatting.moment(day.trace.start + madrid.argmax() * day.trace.period, day.trace)
     assert "14:00" in day.caption
     assert "14:00" < peak < "15:00"
     assert madrid.max() > 5 * np.median(madrid)
@@ -59,10 +59,10 @@ def test_capacity_is_told_from_demand_without_colour():
     ("seconds", "text"), [(0, "0s"), (9.94, "9.9s"), (119.7, "2m"), (3725, "1h 2m"), (259200, "3d")]
 )
 def test_spans(seconds, text):
-    assert words.span(seconds) == text
+    assert formatting.span(seconds) == text
 
 
 @pytest.mark.parametrize("value", [0, 1e-9, 0.0123, 99.99, 99_999.6, 999_999, 1.5e9])
 def test_a_brief_figure_fits_its_column(value):
-    assert len(words.brief(value)) <= 6
-    assert "e" not in words.brief(value)
+    assert len(formatting.brief(value)) <= 6
+    assert "e" not in formatting.brief(value)

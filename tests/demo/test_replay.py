@@ -10,14 +10,14 @@ from iotcore import Broker
 from rich.console import Console
 
 from controller.config.schema import Http
+from controller.control.reasons import Reason
 from controller.demo import replay as replay_module
-from controller.demo.lines import Lines
+from controller.demo.plain_view import Lines
 from controller.demo.replay import Replay, sandboxed
 from controller.demo.screen import Screen
 from controller.demo.summary import summary
 from controller.errors import OperationError
-from controller.loop import Reason
-from controller.simulation.trace import Trace
+from controller.formats.trace import Trace
 from tests.support.configs import config
 
 START = 1_767_225_600.0

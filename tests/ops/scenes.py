@@ -5,10 +5,10 @@ import time
 import numpy as np
 
 from controller.config import Config, Network
+from controller.control.forecast.calibrated import Accuracy
+from controller.control.view import View
 from controller.daemon.clock import Clock
-from controller.daemon.telemetry import RoundReport, Telemetry
-from controller.loop import View
-from controller.loop.outlook import Accuracy
+from controller.daemon.monitoring.telemetry import RoundReport, Telemetry
 from tests.support.configs import config
 
 

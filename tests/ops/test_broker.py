@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 from controller.config.schema import Mqtt
-from controller.mqtt import Outgoing, connect
+from controller.protocol.mqtt import Outgoing, connect
 from tests.support.live import Controller
 from tests.support.servers import accepts, cli, free_port, program, running, wait_until
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.testing import assert_allclose
 
-from controller.daemon.status.history import POINTS, SERIES, History
+from controller.daemon.monitoring.status.history import POINTS, SERIES, History
 from tests.ops.scenes import view_of
 from tests.support.configs import config
 

@@ -4,8 +4,8 @@ import time
 import aiohttp
 import pytest
 
-from controller.daemon import http
-from controller.daemon.telemetry import STUCK_AFTER
+from controller.daemon.monitoring import http
+from controller.daemon.monitoring.telemetry import STUCK_AFTER
 from controller.errors import OperationError
 from tests.ops.scenes import small
 from tests.ops.test_metrics import series

@@ -7,10 +7,10 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 import controller
-from controller.daemon import metrics
 from controller.daemon.clock import Clock
-from controller.daemon.exposition import Family
-from controller.daemon.telemetry import RoundReport, Telemetry
+from controller.daemon.monitoring import metrics
+from controller.daemon.monitoring.exposition import Family
+from controller.daemon.monitoring.telemetry import RoundReport, Telemetry
 from tests.ops.scenes import large, small
 from tests.support.configs import config
 from tests.support.servers import program
@@ -115,6 +115,8 @@ def test_label_values_stay_text():
 
 def test_every_reason_for_a_refusal_starts_at_zero():
     package = Path(controller.__file__).parent
-    paths = package / "messages.py", *package.glob("daemon/*.py"), *package.glob("demand/*.py")
+    paths = [
+        p for part in ("protocol", "daemon", "control") for p in (package / part).rglob("*.py")
+    ]
     source = "".join(path.read_text() for path in paths)
     assert set(re.findall(r'Refused\(\s*"(\w+)"', source)) <= set(metrics.REFUSALS)

@@ -8,8 +8,8 @@ import pytest
 import pytest_asyncio
 from playwright.async_api import async_playwright, expect
 
-from controller.daemon import http
-from controller.loop import Reason
+from controller.control.reasons import Reason
+from controller.daemon.monitoring import http
 from tests.ops.scenes import large, small, telemetry_of, view_of
 from tests.support.configs import config
 from tests.support.servers import program

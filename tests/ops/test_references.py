@@ -9,13 +9,13 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller.config.load import load_config
 from controller.config.schema import Http
-from controller.daemon.metrics import REFUSALS
-from controller.daemon.status.report import report
-from controller.daemon.telemetry import Role
-from controller.loop import Reason, Verdict
-from controller.loop.core import Trigger
-from controller.messages import Kind
-from controller.placement.solve import Outcome
+from controller.control.loop import Trigger, Verdict
+from controller.control.reasons import Reason
+from controller.daemon.monitoring.metrics import REFUSALS
+from controller.daemon.monitoring.status.report import report
+from controller.daemon.monitoring.telemetry import Role
+from controller.protocol.messages import Kind
+from controller.solvers.solve import Outcome
 from tests.ops.scenes import small
 from tests.ops.test_metrics import series, text_of
 from tests.support.configs import config

@@ -11,9 +11,9 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from controller.cli import main
-from controller.daemon import http
-from controller.daemon.telemetry import RoundReport
-from controller.loop import Reason
+from controller.control.reasons import Reason
+from controller.daemon.monitoring import http
+from controller.daemon.monitoring.telemetry import RoundReport
 from tests.ops.scenes import large, small, telemetry_of, view_of
 from tests.support.configs import config, settings
 from tests.support.servers import free_port

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.daemon.telemetry import STUCK_AFTER
+from controller.daemon.monitoring.telemetry import STUCK_AFTER
 from tests.support.servers import program
 
 FOLDER = Path(__file__).parents[2] / "systemd"

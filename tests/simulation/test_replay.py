@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.loop.damping import shed_with_care
+from controller.control.placement.scale_down import shed_with_care
+from controller.formats.trace import Trace
 from controller.simulation.replay import replay
-from controller.simulation.trace import Trace
 from controller.simulation.workloads import Outage, Workload, made_up, paper_network
 from tests.support.configs import config
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from controller.loop import Loop
-from controller.placement.greedy import greedy
-from controller.rollout import Fleet
+from controller.control.loop import Loop
+from controller.control.placement.greedy import greedy
+from controller.control.rollout import Fleet
 from tests.support.configs import config
 
 START = 1_767_225_600.0

@@ -3,8 +3,8 @@
 import threading
 from dataclasses import replace
 
-from controller.placement.greedy import greedy
-from controller.placement.solve import Solution
+from controller.control.placement.greedy import greedy
+from controller.solvers.solve import Solution
 
 
 def fails(problem, *_):

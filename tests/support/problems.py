@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.names import Names
-from controller.placement.problem import Problem
+from controller.base.names import Names
+from controller.control.placement.problem import Problem
 
 
 def problem(distance, mean, std=0.0, slots=100, **changes):

@@ -4,8 +4,8 @@ import os
 import time
 from dataclasses import replace
 
-from controller.placement.greedy import greedy
-from controller.placement.solve import Solution
+from controller.control.placement.greedy import greedy
+from controller.solvers.solve import Solution
 
 
 def misbehave(problem, options, warm, report):

@@ -5,14 +5,14 @@ import logging
 import time
 from typing import Protocol
 
-from controller.agents.access.haproxy import Haproxy
-from controller.agents.access.nginx import Nginx
+from controller.agents.access.proxies.haproxy import Haproxy
+from controller.agents.access.proxies.nginx import Nginx
 from controller.agents.access.settings import AccessSettings
-from controller.agents.link import Link, Orders
-from controller.agents.logs.follow import LogCounter
+from controller.agents.access.sources.logs.follow import LogCounter
+from controller.agents.connection import Link, Orders
+from controller.base.logs import Throttled
 from controller.errors import InputError, OperationError
-from controller.logs import Throttled
-from controller.messages import AccessStatus, Counters, SplitCommand, Topics
+from controller.protocol.messages import AccessStatus, Counters, SplitCommand, Topics
 
 log = logging.getLogger(__name__)
 

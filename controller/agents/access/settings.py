@@ -4,11 +4,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from controller.agents.logs.settings import Logs
+from controller.agents.access.sources.logs.settings import Logs
 from controller.agents.proxy_file import ADDRESS_PATTERN, Reloading, check_identifiers
 from controller.agents.settings import AgentSettings, Arguments, Period
 from controller.config.schema import Name, Section, Text
-from controller.files.problems import SettingError
+from controller.formats.validation import SettingError
 
 Servers = Annotated[dict[Name, Annotated[str, Field(pattern=ADDRESS_PATTERN)]], Field(min_length=1)]
 

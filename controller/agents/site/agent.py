@@ -17,8 +17,8 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from controller.agents import programs
-from controller.agents.link import Link, Orders
+from controller.agents import external
+from controller.agents.connection import Link, Orders
 from controller.agents.site.balancer import Balancer, Roster
 from controller.agents.site.drivers import driver_for
 from controller.agents.site.health import Checks
@@ -26,9 +26,9 @@ from controller.agents.site.replicas import FIRST_RETRY, LAST_RETRY, Failures, R
 from controller.agents.site.settings import SiteSettings
 from controller.agents.site.templates import Templates, fill
 from controller.agents.store import Saved
+from controller.base.logs import Throttled
 from controller.errors import OperationError
-from controller.logs import Throttled
-from controller.messages import ReplicasCommand, SiteStatus, Topics
+from controller.protocol.messages import ReplicasCommand, SiteStatus, Topics
 
 log = logging.getLogger(__name__)
 
@@ -212,7 +212,7 @@ class SiteAgent:
     def _last_words(self, replica: Replica) -> str:
         try:
             with (self._replica_folder(replica.slot) / "output.log").open("rb") as output:
-                return programs.last_words(output)
+                return external.last_words(output)
         except OSError:
             return ""
 

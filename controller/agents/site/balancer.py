@@ -7,13 +7,13 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
-from controller.agents.link import Alarm
+from controller.agents.connection import Alarm
 from controller.agents.proxy_file import ProxyFile, nginx_file, upstream, version_of
 from controller.agents.site.replicas import Replica
 from controller.agents.site.settings import BalancerSettings
 from controller.agents.site.templates import Templates, fill, fill_all
+from controller.base.logs import Throttled
 from controller.errors import OperationError
-from controller.logs import Throttled
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from controller.agents import programs
+from controller.agents import external
 from controller.agents.site.processes import Processes
 from controller.agents.site.replicas import Replica
 from controller.agents.site.settings import CommandsDriver, SiteSettings, SystemdDriver
@@ -30,24 +30,24 @@ class Commands:
     watchful = False
 
     def __init__(self, commands: CommandsDriver, start_timeout: float, stop_timeout: float) -> None:
-        programs.require(commands.start, commands.stop, commands.running)
+        external.require(commands.start, commands.stop, commands.running)
         self._commands = commands
         self._start_timeout, self._stop_timeout = start_timeout, stop_timeout
 
     async def start(self, replica: Replica) -> None:
-        await programs.run(fill_all(self._commands.start, replica.values), self._start_timeout)
+        await external.run(fill_all(self._commands.start, replica.values), self._start_timeout)
 
     async def running(self, replica: Replica) -> bool:
         try:
-            await programs.run(fill_all(self._commands.running, replica.values), _QUERY_TIMEOUT)
-        except programs.Unsuccessful:
+            await external.run(fill_all(self._commands.running, replica.values), _QUERY_TIMEOUT)
+        except external.Unsuccessful:
             return False
         return True
 
     async def stop(self, replica: Replica) -> None:
         try:
-            await programs.run(fill_all(self._commands.stop, replica.values), self._stop_timeout)
-        except programs.Unsuccessful:
+            await external.run(fill_all(self._commands.stop, replica.values), self._stop_timeout)
+        except external.Unsuccessful:
             # Many tools complain when asked to stop what is already gone.
             if await self.running(replica):
                 raise

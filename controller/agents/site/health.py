@@ -4,7 +4,7 @@ import asyncio
 import logging
 from typing import NoReturn
 
-from controller.agents import web
+from controller.agents import http
 from controller.agents.site.drivers import Driver
 from controller.agents.site.replicas import Replica
 from controller.agents.site.settings import Content, SiteSettings
@@ -77,7 +77,7 @@ class Checks:
 
     async def _get(self, replica: Replica, path: str, timeout: float) -> int:
         url = f"http://{replica.address}{path}"
-        return (await web.get(url, timeout, self._content(replica).host)).status
+        return (await http.get(url, timeout, self._content(replica).host)).status
 
     def _content(self, replica: Replica) -> Content:
         return self._settings.contents.get(replica.content, Content())

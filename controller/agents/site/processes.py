@@ -9,7 +9,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from controller.agents import programs
+from controller.agents import external
 from controller.agents.site.replicas import Replica
 from controller.agents.site.settings import ProcessDriver
 from controller.agents.site.templates import fill_all
@@ -20,7 +20,7 @@ class Processes:
     watchful = True
 
     def __init__(self, settings: ProcessDriver, stop_timeout: float) -> None:
-        programs.require(settings.command)
+        external.require(settings.command)
         self._settings, self._stop_timeout = settings, stop_timeout
         self._children: dict[int, subprocess.Popen[bytes]] = {}
 
@@ -30,12 +30,12 @@ class Processes:
         try:
             with (folder / "output.log").open("ab") as output:
                 command = fill_all(self._settings.command, replica.values)
-                child = programs.spawn(command, output, folder)
+                child = external.spawn(command, output, folder)
             self._children[replica.slot] = child
             (folder / "pid").write_text(f"{child.pid}\n{_birth(child.pid)}\n")
         except OSError as error:
             if unrecorded := self._children.pop(replica.slot, None):
-                programs.signal_group(unrecorded.pid, signal.SIGKILL)
+                external.signal_group(unrecorded.pid, signal.SIGKILL)
             raise OperationError(f"cannot write to {folder}: {error.strerror}") from None
 
     async def running(self, replica: Replica) -> bool:
@@ -55,7 +55,7 @@ class Processes:
             await asyncio.sleep(0.05)
         # An nginx worker whose master was killed goes on serving, and holds the port.
         if was_running or _left_behind(pid, Path(replica.values["dir"])):
-            programs.signal_group(pid, signal.SIGKILL)
+            external.signal_group(pid, signal.SIGKILL)
         if child:
             while child.poll() is None:
                 await asyncio.sleep(0.05)

@@ -11,7 +11,7 @@ from controller.agents.proxy_file import ADDRESS_PATTERN, Reloading, check_ident
 from controller.agents.settings import AgentSettings, Arguments, Period
 from controller.agents.site.templates import placeholders, unknown_placeholder
 from controller.config.schema import Duration, Location, Name, Section, Text
-from controller.files.problems import SettingError
+from controller.formats.validation import SettingError
 
 BALANCER_VALUES = {"site", "dir"}
 REPLICA_VALUES = BALANCER_VALUES | {"content", "slot", "port", "address"}

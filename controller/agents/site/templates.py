@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from controller.errors import InputError, OperationError, did_you_mean
-from controller.files.text import MIB, read_text
+from controller.formats.text import MIB, read_text
 
 _PLACEHOLDER = re.compile(r"(?<![${%])\{([a-z][a-z0-9_]*)\}")
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.base.arrays import Bools, Floats
 from controller.planning.adaptive.savings import Savings
 from controller.planning.program import Program
 

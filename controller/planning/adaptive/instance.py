@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.errors import InputError
-from controller.planning.adaptive.model import AdaptiveProblem
+from controller.planning.adaptive.schema import AdaptiveProblem
 from controller.planning.inputs import graph_of
 
 _MAX_SAVINGS = 400_000_000

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.base.arrays import Bools, Floats
 from controller.planning.adaptive.exact import optimise
 from controller.planning.adaptive.instance import Instance
 from controller.planning.adaptive.ranking import greedy_ranking, plain_ranking, without_idle

@@ -6,7 +6,7 @@ The prices come from column generation. They give a lower bound, and the columns
 import numpy as np
 from scipy import sparse
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.planning import facility
 from controller.planning.adaptive.savings import Savings
 from controller.planning.program import Program

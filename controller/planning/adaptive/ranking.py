@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from controller.arrays import Bools
+from controller.base.arrays import Bools
 from controller.planning.adaptive.savings import Savings
 
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.planning.adaptive.instance import Instance
 
 

@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from controller.arrays import Bools
+from controller.base.arrays import Bools
 from controller.planning import worker
 from controller.planning.adaptive import methods
 from controller.planning.adaptive.instance import Instance
-from controller.planning.adaptive.model import AdaptivePlan, AdaptiveProblem, Step
+from controller.planning.adaptive.schema import AdaptivePlan, AdaptiveProblem, Step
 from controller.planning.adaptive.verify import verify_adaptive
 from controller.planning.inputs import refuse
 from controller.planning.plans import DEFAULT_TIME_LIMIT, check_method, insist_on_none

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from controller.planning.adaptive.model import AdaptivePlan, AdaptiveProblem, Step
+from controller.planning.adaptive.schema import AdaptivePlan, AdaptiveProblem, Step
 from controller.planning.plans import cost_faults
 
 

@@ -6,11 +6,11 @@ import warnings
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from controller.arrays import Ints
+from controller.base.arrays import Ints
+from controller.planning.provision.first_plan import first_plan
 from controller.planning.provision.instance import Instance, Shares
 from controller.planning.provision.leases import Leases
 from controller.planning.provision.pricing import Prices
-from controller.planning.provision.start import first_plan
 from controller.planning.search import Search
 
 _GROUPS = 100

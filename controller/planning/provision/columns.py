@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.planning.program import Program
 from controller.planning.provision.instance import Instance, Shares
 from controller.planning.search import Search

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from controller.arrays import Floats, Ints
+from controller.base.arrays import Floats, Ints
 from controller.planning.program import Program
 from controller.planning.provision.instance import Instance, Shares
 from controller.planning.search import Search

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.base.arrays import Bools, Floats
 from controller.planning.facility import describe, route_each
 from controller.planning.program import Program
 from controller.planning.provision.instance import Instance, Shares

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from controller.arrays import Bools, Floats, Ints
-from controller.planning.provision.model import ProvisionProblem
+from controller.base.arrays import Bools, Floats, Ints
+from controller.planning.provision.schema import ProvisionProblem
 
 Shares = Any
 """A sparse array with a row for each object. Entry customer × sites + site is the share of that

@@ -5,13 +5,13 @@ import time
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.base.arrays import Bools, Floats
 from controller.planning.provision.columns import Columns, fit
+from controller.planning.provision.first_plan import has_plan
 from controller.planning.provision.instance import Instance, Shares
 from controller.planning.provision.knapsack import cheapest_cover
 from controller.planning.provision.master import Master
 from controller.planning.provision.pricing import Pool, Prices, adjust, priced
-from controller.planning.provision.start import has_plan
 from controller.planning.search import NEGLIGIBLE, Search
 
 # The softness of each round of price steps. Prices move far while it is high.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.base.arrays import Bools, Floats
 from controller.planning.program import Program
 from controller.planning.provision.instance import Instance
 

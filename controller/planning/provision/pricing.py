@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.planning import facility
 from controller.planning.provision.columns import Columns
 from controller.planning.provision.instance import Instance

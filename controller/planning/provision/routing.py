@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.base.arrays import Floats, Ints
 from controller.planning.provision.instance import Instance, Shares
 
 

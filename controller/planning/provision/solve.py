@@ -9,11 +9,11 @@ from controller.planning.inputs import refuse
 from controller.planning.plans import DEFAULT_TIME_LIMIT, check_method, insist_on_none
 from controller.planning.provision.default import default
 from controller.planning.provision.exact import exact
+from controller.planning.provision.first_plan import first_bound, first_plan
 from controller.planning.provision.instance import Instance, Shares
 from controller.planning.provision.lagrangian import lagrangian
-from controller.planning.provision.model import ProvisionPlan, ProvisionProblem
-from controller.planning.provision.rough import rough
-from controller.planning.provision.start import first_bound, first_plan
+from controller.planning.provision.quick_plan import rough
+from controller.planning.provision.schema import ProvisionPlan, ProvisionProblem
 from controller.planning.provision.verify import verify_provision
 from controller.planning.search import Search
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from controller.planning.plans import cost_faults
-from controller.planning.provision.model import ProvisionPlan, ProvisionProblem
+from controller.planning.provision.schema import ProvisionPlan, ProvisionProblem
 
 _TOLERANCE = 1e-6
 

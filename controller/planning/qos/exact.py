@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from controller.arrays import Bools, Floats
+from controller.base.arrays import Bools, Floats
 from controller.planning.program import Program
 from controller.planning.qos.instance import Instance
 from controller.planning.search import Search

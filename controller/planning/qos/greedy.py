@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.planning.qos.instance import Instance
 
 _DENSE_CELLS = 250_000

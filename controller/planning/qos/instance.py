@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.errors import InputError
 from controller.planning.inputs import graph_of, named
-from controller.planning.qos.model import QosProblem
+from controller.planning.qos.schema import QosProblem
 
 _CELLS_AT_ONCE = 4_000_000
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from controller.arrays import Bools
+from controller.base.arrays import Bools
 from controller.errors import InputError
 from controller.planning.inputs import named
 from controller.planning.plans import check_method

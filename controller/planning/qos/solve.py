@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from controller.arrays import Bools, Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.planning import worker
 from controller.planning.inputs import refuse
 from controller.planning.plans import DEFAULT_TIME_LIMIT, insist_on_none
 from controller.planning.qos import methods
 from controller.planning.qos.instance import Instance
-from controller.planning.qos.model import QosPlan, QosProblem
+from controller.planning.qos.schema import QosPlan, QosProblem
 from controller.planning.qos.verify import verify_qos
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.base.arrays import Bools, Floats
 from controller.planning.qos.instance import Instance
 
 

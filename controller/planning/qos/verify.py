@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import networkx as nx
 
 from controller.planning.plans import cost_faults
-from controller.planning.qos.model import QosPlan, QosProblem
+from controller.planning.qos.schema import QosPlan, QosProblem
 
 _TOLERANCE = 1 + 1e-6
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from controller.arrays import Floats
-from controller.durations import format_duration
+from controller.base.arrays import Floats
+from controller.base.durations import format_duration
 from controller.simulation.console import HEADINGS, cells
 from controller.simulation.replay import History, Result, settling_samples
 from controller.simulation.report import charts

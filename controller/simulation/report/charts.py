@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.base.arrays import Floats
 
 WIDTH, LEFT, RIGHT, TOP, BOTTOM = 1100, 56, 24, 10, 24
 _POINTS = 720

@@ -1,0 +1,1 @@
+"""One module for each proxy that the access agent can steer."""

@@ -1,0 +1,1 @@
+"""One module for each place where the access agent can count requests."""

@@ -1,0 +1,175 @@
+"""Counting requests by following log files through their rotation."""
+
+import asyncio
+import logging
+import os
+import secrets
+import stat
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from controller.agents.access.sources.logs.formats import MAX_LINE, Parser, Unreadable
+from controller.agents.access.sources.logs.rules import Rules
+from controller.agents.access.sources.logs.settings import Logs
+from controller.base.logs import Throttled
+from controller.errors import InputError, OperationError
+from controller.protocol.messages import Counters
+
+log = logging.getLogger(__name__)
+
+_CHUNK = 262_144
+_POLL = 0.25
+"""Seconds between reads. A truncation loses what was written since the last one."""
+_LINGER = 60.0
+"""A renamed file is read until it has been quiet this long: its writer reopens only when told."""
+_MARK = 256
+"""Bytes before the offset that are kept, to notice a file that was truncated and has regrown."""
+
+
+class _OpenLog:
+    def __init__(self, path: Path, *, from_start: bool) -> None:
+        # Opening a named pipe would otherwise wait for a writer.
+        self._descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        self.identity = os.fstat(self._descriptor)
+        if not stat.S_ISREG(self.identity.st_mode):
+            self.close()
+            raise OSError(0, "not a regular file")
+        self._offset = 0 if from_start else self.identity.st_size
+        self._mark = self._before_offset()
+        self._unfinished = b""
+        self._skip = self._mark[-1:] not in (b"", b"\n")
+        self.grew_at = time.monotonic()
+
+    def batches(self) -> Iterator[list[bytes]]:
+        """The whole lines that have been added, up to the present end of the file."""
+        if self._before_offset() != self._mark:
+            self._offset, self._mark, self._unfinished, self._skip = 0, b"", b"", False
+        end = os.fstat(self._descriptor).st_size
+        while self._offset < end and (data := os.pread(self._descriptor, _CHUNK, self._offset)):
+            self._offset += len(data)
+            self._mark, self.grew_at = (self._mark + data)[-_MARK:], time.monotonic()
+            # A writer that does not append leaves a hole of zeros after a truncation.
+            *lines, unfinished = (self._unfinished + data.replace(b"\0", b"")).split(b"\n")
+            self._unfinished = unfinished[: MAX_LINE + 1]
+            if lines and self._skip:
+                lines, self._skip = lines[1:], False
+            yield lines
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+    def _before_offset(self) -> bytes:
+        size = min(self._offset, _MARK)
+        return os.pread(self._descriptor, size, self._offset - size)
+
+
+class Follower:
+    """The lines written to one path from now on, whichever file is there at the time."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._current: _OpenLog | None = None
+        self._rotated: list[_OpenLog] = []
+        self._from_start = False
+        self.problem = ""
+        self._reopen()
+
+    def batches(self) -> Iterator[list[bytes]]:
+        self._reopen()
+        try:
+            for file in filter(None, (*self._rotated, self._current)):
+                yield from file.batches()
+        except OSError as error:
+            self.problem = f"{self._path}: {error.strerror}"
+        for file in self._rotated[:]:
+            if time.monotonic() - file.grew_at > _LINGER:
+                self._rotated.remove(file)
+                file.close()
+
+    def close(self) -> None:
+        for file in filter(None, (*self._rotated, self._current)):
+            file.close()
+
+    def _reopen(self) -> None:
+        self.problem = ""
+        try:
+            if self._current and os.path.samestat(self._path.stat(), self._current.identity):
+                return
+            known = [f for f in self._rotated if os.path.samestat(self._path.stat(), f.identity)]
+            file = known[0] if known else _OpenLog(self._path, from_start=self._from_start)
+        except OSError as error:
+            # All of a file that appears is news. One that could not be read holds a backlog,
+            # which would look like a flood.
+            self._from_start = isinstance(error, FileNotFoundError)
+            if not (self._from_start and self._current):
+                self.problem = f"{self._path}: {error.strerror}"
+            return
+        if self._current:
+            self._current.grew_at = time.monotonic()
+            self._rotated = [f for f in (*self._rotated, self._current) if f is not file]
+        self._current, self._from_start = file, True
+
+
+class LogCounter:
+    def __init__(self, settings: Logs) -> None:
+        if not settings.files:
+            raise InputError("logs.files names no file to follow")
+        self._followers = [Follower(path) for path in dict.fromkeys(settings.files)]
+        self._parser, self._rules = Parser(settings.json_keys), Rules(settings.rules)
+        self._requests = Counter(dict.fromkeys(self._rules.contents, 0))
+        self._boot = secrets.token_hex(6)
+        self._understood, self._complaint = False, ""
+        self._matched = False
+        self._reading = asyncio.Lock()
+        self._warnings = Throttled(log, period=600)
+
+    async def follow(self) -> None:
+        try:
+            while True:
+                await self._catch_up()
+                await asyncio.sleep(_POLL)
+        finally:
+            for follower in self._followers:
+                follower.close()
+
+    async def count(self) -> Counters:
+        """Raises when the counts would understate demand."""
+        await self._catch_up()
+        problems = [follower.problem for follower in self._followers if follower.problem]
+        if self._complaint and not self._understood:
+            problems.append(self._complaint)
+        self._understood, self._complaint = False, ""
+        if problems:
+            # A new boot tells the controller not to take a rate across the gap.
+            self._boot = secrets.token_hex(6)
+            raise OperationError(problems[0])
+        return Counters(boot=self._boot, time=time.time(), requests=dict(self._requests))
+
+    async def _catch_up(self) -> None:
+        async with self._reading:
+            for follower in self._followers:
+                for lines in follower.batches():
+                    self._tally(lines)
+                    await asyncio.sleep(0)  # A busy log must not hold up a split.
+
+    def _tally(self, lines: list[bytes]) -> None:
+        for raw in lines:
+            if not (line := raw.decode(errors="replace").strip("\ufeff \t\r")):
+                continue
+            try:
+                request = self._parser.parse(line)
+                if not (self._rules.contents or request.backend):
+                    raise Unreadable("no content, as logs.rules is empty")
+            except Unreadable as error:
+                self._complaint = f"a log line is not counted ({error}): {line[:120]!r}"
+                self._warnings.warning(str(error), time.monotonic(), self._complaint)
+                continue
+            self._understood = True
+            if content := self._rules.content(request):
+                self._requests[content] += 1
+                self._matched = True
+            elif not self._matched:
+                text = f"no request has met a rule yet, such as this one: {line[:120]!r}"
+                self._warnings.warning("rules", time.monotonic(), text)

@@ -1,0 +1,1 @@
+"""The pure core. It has no clock, socket, thread or file, and is handed the time."""

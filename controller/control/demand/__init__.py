@@ -1,0 +1,5 @@
+"""From cumulative counters to one sample of request rates each period."""
+
+from controller.control.demand.meter import Meter
+
+__all__ = ["Meter"]

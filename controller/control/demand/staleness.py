@@ -1,0 +1,59 @@
+"""Silence is not zero: the replicas that must stay because their demand cannot be seen."""
+
+import numpy as np
+
+from controller.base.arrays import Bools, Floats, Ints
+from controller.base.names import Names
+from controller.base.snapshot import Snapshot, saved
+from controller.control.routing.router import site_load
+
+
+class Silence:
+    def __init__(self, names: Names, patience: int) -> None:
+        """`patience`: samples for which adopted replicas wait for a node that never reports."""
+        nodes, sites, contents = names.shape
+        self._patience = patience
+        self.last: Floats = np.full((nodes, contents), np.nan)
+        """[node, content]: the latest measured rate, however old."""
+        self.fresh: Bools = np.zeros((nodes, contents), dtype=bool)
+        """[node, content]: measured in the latest sample."""
+        self._claims = np.zeros((nodes, sites), dtype=bool)
+        """Sites with adopted replicas that each node may have been using."""
+        self._waited = 0
+
+    @property
+    def known(self) -> Bools:
+        return ~np.isnan(self.last)
+
+    def observe(self, rates: Floats) -> None:
+        self.fresh = ~np.isnan(rates)
+        self.last = np.where(self.fresh, rates, self.last)
+        self._waited += bool(self.fresh.any())
+
+    def adopt(self, claims: Bools) -> None:
+        self._claims, self._waited = claims, 0
+
+    def floor(self, replicas: Ints, share: Floats) -> Ints:
+        """The part of `replicas` [site, content] that serves nodes which are silent."""
+        if self.fresh.all():
+            return np.zeros_like(replicas)
+        rates = np.nan_to_num(self.last)
+        total, silent = site_load(share, rates), site_load(share, rates * ~self.fresh)
+        fraction = np.divide(silent, total, out=np.zeros_like(total), where=total > 0)
+        fraction[:, ~self.fresh.any(axis=0)] = 1
+        if self._waited <= self._patience:
+            fraction[self._claims.T @ ~self.known] = 1
+        floor: Ints = np.ceil(replicas * fraction - 1e-9).astype(np.int64)
+        return floor
+
+    def snapshot(self) -> Snapshot:
+        return {
+            "last": saved(self.last, "node", "content"),
+            "fresh": saved(self.fresh, "node", "content"),
+            "claims": saved(self._claims, "node", "site"),
+            "waited": saved(self._waited),
+        }
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.last, self.fresh = snapshot["last"].values, snapshot["fresh"].values
+        self._claims, self._waited = snapshot["claims"].values, int(snapshot["waited"].values)

@@ -1,0 +1,130 @@
+"""The default forecaster: baseline + timetable + burst, or the last value where that is better."""
+
+import numpy as np
+
+from controller.base.arrays import Bools, Floats
+from controller.base.snapshot import Snapshot, nest, part, saved
+from controller.config.schema import Forecasting
+from controller.control.forecast.autoregression import Baseline
+from controller.control.forecast.base import Forecast, compact, expanded, ratio
+from controller.control.forecast.bursts import Bursts
+from controller.control.forecast.hourly import Timetable
+from controller.control.forecast.variance import Spread, newcomer_std
+
+_ORDINARY = 3.0
+"""Standard deviations from the baseline within which a sample is learned from in full."""
+_TIMETABLE_STD = 0.4
+"""A scheduled spike keeps its time better than its size, which varies by this share."""
+_CONTEST = 100
+"""Samples over which the model's errors are compared with those of the last value."""
+_DECISIVE = 0.05
+"""With errors this much smaller than the last value's, the model is used alone."""
+_ASLEEP = 1e-4
+
+
+class AdaptiveForecaster:
+    """Arrays are [node, content]."""
+
+    def __init__(self, settings: Forecasting, nodes: int, contents: int, period: float) -> None:
+        shape, self._period = (nodes, contents), period
+        self._baseline, self._timetable = Baseline(settings, shape), Timetable(shape)
+        self._bursts, self._spread = Bursts(shape), Spread(shape)
+        self._errors = np.zeros((2, *shape))
+        """Recent absolute errors: the model's, and the last value's."""
+        self._last, self._count, self._waited = np.zeros(shape), np.zeros(shape), np.zeros(shape)
+        self._wall = 0.0
+        """The middle of the next sample."""
+
+    def update(self, rates: Floats, wall: float) -> None:
+        present, middle = ~np.isnan(rates), wall + self._period / 2
+        rates, seen = np.where(present, rates, self._last), present & (self._count > 0)
+        self._baseline.start(rates, where=present & ~seen)
+        if seen.any():
+            self._learn(rates, seen, middle)
+        self._last, self._wall = rates, middle + self._period
+        self._count += present
+        self._waited += present.any()
+
+    def _learn(self, rates: Floats, seen: Bools, wall: float) -> None:
+        baseline, bursts = self._baseline, self._bursts
+        level, unit = baseline.level.copy(), baseline.unit
+        usual, scheduled = next(baseline.path(wall, self._period)), unit * self._timetable.at(wall)
+        model = (usual + scheduled + bursts.persistence * bursts.excess).clip(min=0)
+        error = rates - model - self._fallback() * (self._last - model)
+
+        variance = self._spread.variance(level) + self._newcomer_variance()
+        widened = variance + (_TIMETABLE_STD * scheduled) ** 2
+        limit = _ORDINARY * np.sqrt(widened)
+        size = np.where(level > 0, level, rates)
+        self._spread.update(error * np.sqrt(ratio(variance, widened, 1.0)), size, variance, seen)
+        self._timetable.update(ratio(rates - usual, unit), seen, wall)
+
+        # Both errors shrink by one factor, so that no single spike decides the contest.
+        errors = abs(rates - np.array([model, self._last]))
+        errors *= np.minimum(ratio(4 * limit, errors.max(axis=0)), 1)
+        self._errors += seen / _CONTEST * (errors - self._errors)
+
+        # The baseline sees only the ordinary part of a sample, and is moved bodily by a step.
+        deviation = rates - scheduled - usual
+        unsettled = (bursts.excess != 0) & (abs(deviation) > limit)
+        ordinary = (usual + deviation.clip(-limit, limit)).clip(0, np.maximum(rates, level) + limit)
+        baseline.update(ordinary, rates - scheduled, variance, seen, seen & ~unsettled, wall)
+        baseline.shift(bursts.update(deviation, limit, seen))
+        # A series that wakes from a long sleep is as unknown as a new one.
+        self._count[seen & (limit < _ASLEEP * rates)] = 0
+
+    def forecast(self, steps: int) -> Forecast:
+        baseline, bursts, fallback = self._baseline, self._bursts, self._fallback()
+        unit, excess = baseline.unit, bursts.excess
+        noise = self._spread.variance(baseline.level)
+        variance = self._newcomer_variance() + bursts.std**2
+        mean, std = np.empty((2, steps, *unit.shape))
+        path, response = baseline.path(self._wall, self._period), baseline.response()
+        for step, usual, psi in zip(range(steps), path, response, strict=False):
+            scheduled = unit * self._timetable.at(self._wall + step * self._period)
+            excess = excess * bursts.persistence
+            model = (usual + scheduled + excess).clip(min=0)
+            mean[step] = (1 - fallback) * model + fallback * self._last
+            # The last value is the forecast of a random walk, in which an error stays whole.
+            variance += noise * (psi + fallback * (1 - psi)) ** 2
+            std[step] = np.sqrt(variance + (_TIMETABLE_STD * scheduled.clip(min=0)) ** 2)
+        return Forecast(mean, std)
+
+    def _fallback(self) -> Floats:
+        """The weight of the last value: all of it, until the model has done better."""
+        model, last = self._errors
+        weight: Floats = 1 - (ratio(last - model, last) / _DECISIVE).clip(0, 1)
+        return weight
+
+    def _newcomer_variance(self) -> Floats:
+        return newcomer_std(self._last, self._count, self._waited) ** 2
+
+    def snapshot(self) -> Snapshot:
+        own = {
+            "period": saved(self._period),
+            "wall": saved(self._wall),
+            "last": compact(self._last),
+            "count": compact(self._count),
+            "waited": compact(self._waited),
+            "errors": compact(self._errors, "rival"),
+            **nest("baseline", self._baseline.snapshot()),
+            **nest("timetable", self._timetable.snapshot()),
+            **nest("bursts", self._bursts.snapshot()),
+            **nest("spread", self._spread.snapshot()),
+        }
+        return nest("adaptive", own)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Levels and seasons hold at any sample period. What is measured in samples does not."""
+        own = part("adaptive", snapshot)
+        same_period = bool(own["period"].values == self._period)
+        self._wall, self._last = float(own["wall"].values), expanded(own["last"])
+        self._count, self._waited = expanded(own["count"]), expanded(own["waited"])
+        self._baseline.restore(part("baseline", own), same_period)
+        self._timetable.restore(part("timetable", own))
+        if same_period:
+            self._errors = expanded(own["errors"])
+            self._bursts.restore(part("bursts", own))
+            self._spread.restore(part("spread", own))
+        else:
+            self._count = self._count.clip(max=1)

@@ -1,0 +1,66 @@
+"""What each series tends to do at each time of a repeating cycle."""
+
+import numpy as np
+
+from controller.base.arrays import Bools, Floats
+from controller.base.snapshot import Snapshot, saved
+from controller.control.forecast.base import SERIES, compact, expanded, ratio
+
+HOUR, DAY, WEEK = 3600.0, 86_400.0, 604_800.0
+
+LARGEST = 16.0
+_VALUES = LARGEST * (np.arange(256).astype(np.int8) / 127) ** 3
+"""What each byte of a table stands for: fine steps near zero, and coarse ones for spikes."""
+_CYCLES = 5
+"""A slot is the mean of about this many of its latest visits."""
+
+
+class Season:
+    """The mean of a signal in each slot of a cycle. It is zero until the cycle has come round."""
+
+    def __init__(self, shape: tuple[int, int], cycle: float, slots: int) -> None:
+        self._width = cycle / slots
+        self._table = np.zeros((slots, *shape), np.int8)
+        self._visits = np.zeros(slots)
+        self._open = 0
+        """The slot being filled, counted from the epoch."""
+        self._sum, self._count = np.zeros(shape), np.zeros(shape)
+
+    def slot(self, wall: float) -> int:
+        return int(wall // self._width)
+
+    def at(self, wall: float) -> Floats:
+        values: Floats = _VALUES.take(self._table[self.slot(wall) % len(self._table)])
+        return values
+
+    def update(self, signal: Floats, seen: Bools, wall: float) -> None:
+        if self.slot(wall) != self._open:
+            self._close()
+            self._open = self.slot(wall)
+        self._sum += seen * signal
+        self._count += seen
+
+    def _close(self) -> None:
+        if not self._count.any():
+            return
+        slot = self._open % len(self._table)
+        self._visits[slot] += 1
+        mean = _VALUES.take(self._table[slot])
+        gain = (self._count > 0) / min(self._visits[slot] + 1, _CYCLES)
+        mean += gain * (ratio(self._sum, self._count) - mean)
+        self._table[slot] = np.rint(127 * np.cbrt(mean / LARGEST).clip(-1, 1))
+        self._sum[:] = self._count[:] = 0
+
+    def snapshot(self) -> Snapshot:
+        return {
+            "table": saved(self._table, "slot", *SERIES),
+            "visits": saved(self._visits, "slot"),
+            "open": saved(self._open),
+            "sum": compact(self._sum),
+            "count": compact(self._count),
+        }
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._table, self._visits = snapshot["table"].values, snapshot["visits"].values
+        self._open = int(snapshot["open"].values)
+        self._sum, self._count = expanded(snapshot["sum"]), expanded(snapshot["count"])

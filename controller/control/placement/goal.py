@@ -1,0 +1,140 @@
+"""The replica counts to aim for: the question put to the solver, and what is made of its answer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from controller.base.arrays import Bools, Ints
+from controller.base.snapshot import Snapshot, saved
+from controller.config import Config, Network
+from controller.config.schema import Event
+from controller.control import reasons
+from controller.control.forecast.calibrated import Expectation
+from controller.control.placement.problem import Plan, Problem
+from controller.control.placement.scale_down import ScaleDownDelay, upkeep_with_overhead
+from controller.control.reasons import Reason
+from controller.control.rollout import Rollout
+from controller.control.rollout.slots import fill
+from controller.control.routing.router import WHOLE
+
+
+class Goal:
+    """All arrays are [site, content]."""
+
+    def __init__(self, config: Config, network: Network, rollout: Rollout) -> None:
+        self._config, self._network, self._rollout = config, network, rollout
+        self._delay = ScaleDownDelay(config.scale_down_delay)
+        self._overflow = np.zeros_like(network.capacity)
+        self.exists = False
+        """False until there is a plan or an adopted placement. Till then nothing is published."""
+        self.replicas: Ints = np.zeros_like(network.at_most)
+        self.plan: Plan | None = None
+        self.cost: dict[str, float] = {}
+
+    @property
+    def overflowing(self) -> Bools:
+        """[content]: the latest plan found no room for some of the demand or its margin."""
+        return self._overflow > 0
+
+    def impaired(self) -> Bools:
+        """Where an order for more replicas would not be met."""
+        readiness = self._rollout.readiness
+        return readiness.stalled | ~readiness.online[:, None]
+
+    def at_most(self) -> Ints:
+        limit = self._network.at_most
+        return np.where(self.impaired(), np.minimum(self._rollout.readiness.ready, limit), limit)
+
+    def problem(self, expected: Expectation, floor: Ints) -> Problem:
+        """`floor`: replicas to keep whatever the forecast, as far as the config allows."""
+        network, costs, at_most = self._network, self._config.costs, self.at_most()
+        at_least = np.minimum(network.at_least, at_most)
+        upkeep = network.maintain_cost
+        if self._config.solver.method != "paper":
+            upkeep = upkeep_with_overhead(upkeep, self.replicas)
+        return Problem(
+            names=network.names,
+            distance=network.distance,
+            capacity=network.capacity,
+            max_replicas=network.max_replicas,
+            at_least=self._topped_up(at_least, np.minimum(floor, at_most)),
+            at_most=at_most,
+            replicas=np.where(self.impaired(), np.minimum(self.replicas, at_most), self.replicas),
+            demand=expected.demand,
+            mean=expected.mean,
+            std=expected.std,
+            epsilon=self._config.epsilon,
+            distance_cost=costs.distance,
+            maintain_cost=upkeep,
+            add_cost=costs.add,
+            remove_cost=costs.remove,
+        )
+
+    def move(
+        self, problem: Problem, plan: Plan, surge: bool, events: Sequence[Event], now: float
+    ) -> list[Reason]:
+        """Aim for a verified plan, plus the replicas that it is too early to give up."""
+        network, readiness = self._network, self._rollout.readiness
+        placed = plan.share.sum(axis=1)
+        overflow = (problem.demand * (1 - placed) * (placed < WHOLE)).sum(axis=0)
+
+        # An order stands at an offline site, which may only have lost its link to the broker,
+        # and at a slow one when the alternative is the origin.
+        standing = ~readiness.online[:, None] | (readiness.stalled & (overflow > 0))
+        recent = self._delay.note(plan.replicas, now) * ~readiness.stalled
+        held = np.where(standing, self.replicas, np.minimum(self.replicas, recent))
+        held = np.minimum(held, network.at_most)
+        wanted = self._topped_up(self._topped_up(plan.replicas, network.at_least), held)
+
+        before, self.replicas = self.replicas, wanted
+        causes = self._causes(before, surge, events)
+        explained = [
+            *reasons.for_replicas(problem, plan, before, wanted, causes),
+            *reasons.for_overflow(network.names, self._overflow, overflow),
+        ]
+        self.exists, self.plan, self._overflow = True, plan, overflow
+        billed = replace(problem, maintain_cost=network.maintain_cost)
+        self.cost = billed.cost_terms(plan.replicas, plan.share)
+        return explained
+
+    def adopt(self, sites: Sequence[int], now: float) -> list[Reason]:
+        """Aim for what the rollout has found in force at `sites`."""
+        self.replicas = self.replicas.copy()
+        self.replicas[sites] = self._rollout.ordered[sites]
+        self.exists = True
+        self._delay.note(self.replicas, now)
+        text = f"adopted {self.replicas[sites].sum()} live replicas at {len(sites)} sites"
+        return [Reason("site", text)]
+
+    def _topped_up(self, base: Ints, wanted: Ints) -> Ints:
+        room = self._network.max_replicas - base.sum(axis=1)
+        return base + fill((wanted - base).clip(min=0), room)
+
+    def _causes(self, before: Ints, surge: bool, events: Sequence[Event]) -> dict[str, Bools]:
+        network, readiness, after = self._network, self._rollout.readiness, self.replicas
+        up, down = after > before, after < before
+        drained = np.array([site.drain for site in self._config.sites.values()])[:, None]
+        pinned = (network.at_least == network.at_most) & ~drained
+        over = before.sum(axis=1) > network.max_replicas
+        lost = self.impaired() & (before > readiness.ready) | (before > network.at_most)
+        causes = {
+            "surge": up & surge,
+            "takes over from another site": up & lost.any(axis=0),
+            "the site is drained": down & drained,
+            "the site is over max_replicas": down & over[:, None],
+            "did not become ready": down & readiness.stalled,
+            "pinned": pinned,
+            "min_replicas": (after == network.at_least) & (after > 0) & ~pinned,
+        }
+        for event in events:
+            content = np.array(network.names.contents) == event.content
+            causes[f"event {event.name!r}"] = up & content
+        return causes
+
+    def snapshot(self) -> Snapshot:
+        return {"exists": saved(self.exists), "replicas": saved(self.replicas, "site", "content")}
+
+    def restore(self, snapshot: Snapshot, now: float) -> None:
+        self.exists, self.replicas = bool(snapshot["exists"].values), snapshot["replicas"].values
+        self._delay.note(self.replicas, now)

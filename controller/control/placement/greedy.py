@@ -1,0 +1,227 @@
+"""A plan in one pass over the access nodes: the fallback, and the start of every other method."""
+
+from bisect import bisect_left
+
+import numpy as np
+
+from controller.base.arrays import Bools, Floats, Ints
+from controller.control.placement.problem import Plan, Problem
+
+_DUST = 1e-6
+"""A share, or a part of a replica, that is only rounding."""
+_SLACK = 2e-5
+"""Overload, in replicas, that a solver's tolerances explain."""
+_ATTEMPTS = 4
+
+
+def greedy(problem: Problem) -> Plan:
+    """Send each node to the site where it adds least cost.
+
+    The replicas held now are left out of the choice. That makes the plan steady: the same demand
+    gives the same plan, whatever came before.
+    """
+    detour = np.zeros(len(problem.names.sites))
+    best = packing = _pack(problem, detour)
+    for _ in range(_ATTEMPTS - 1):
+        # Nodes that have a choice may have filled the only sites of one that has none.
+        crowded = packing.crowded()
+        if not crowded.any():
+            break
+        detour = np.where(crowded, 4 * detour + 1, detour)
+        packing = _pack(problem, detour)
+        best = min(best, packing, key=_Packing.overflow)
+    return best.plan()
+
+
+def repaired(problem: Problem, replicas: Ints, share: Floats) -> Plan:
+    """A sound plan near one that may not be: what is over a limit is taken off and placed anew."""
+    replicas = replicas.clip(problem.at_least, problem.at_most)
+    for site in np.flatnonzero(replicas.sum(axis=1) > problem.max_replicas):
+        spare = replicas[site] - problem.at_least[site]
+        room = problem.max_replicas[site] - problem.at_least[site].sum()
+        # The largest contents give way first, so that each keeps a replica where it can.
+        ceiling = bisect_left(range(spare.max()), room, key=lambda n: np.minimum(spare, n).sum())
+        kept = np.minimum(spare, ceiling)
+        kept[np.flatnonzero(kept == ceiling)[: kept.sum() - room]] -= 1
+        replicas[site] = problem.at_least[site] + kept
+
+    usable = np.isfinite(problem.distance)[:, :, None] & (replicas > 0)
+    share = np.where(usable & (share > _DUST / 10), share, 0.0)
+    total = share.sum(axis=1, keepdims=True)
+    share /= np.where(total > 1 - _DUST, total, 1.0)
+    best = packing = _Packing(problem, replicas, share)
+    packing.shed()
+    cleared = np.zeros(len(replicas), bool)
+    packing.fill(cleared)
+    for _ in range(_ATTEMPTS - 1):
+        # Start the crowded sites afresh, so that nodes with nowhere else to go choose first.
+        crowded = packing.crowded()
+        if not (crowded & ~cleared).any():
+            break
+        cleared = cleared | crowded
+        emptied = np.where(cleared[:, None], problem.at_least, packing.replicas)
+        packing = _Packing(problem, emptied, packing.share * ~cleared[:, None])
+        packing.fill(cleared)
+        best = min(best, packing, key=_Packing.overflow)
+    return best.plan()
+
+
+def _pack(problem: Problem, detour: Floats) -> "_Packing":
+    """`detour[site]` makes a site look dearer, in multiples of the cost of the longest trip."""
+    packing = _Packing(problem, problem.at_least.copy(), np.zeros(problem.names.shape))
+    in_reach = np.isfinite(problem.distance)
+    longest = problem.distance[in_reach].max(initial=0.0)
+    replica_cost = problem.maintain_cost + problem.add_cost
+    surcharge = detour * (replica_cost + problem.distance_cost * longest * problem.capacity.mean())
+    # Nodes with few sites choose first, and large ones before small ones that fill the gaps.
+    for node in np.lexsort((-packing.size.sum(axis=1), in_reach.sum(axis=1))):
+        packing.place_whole(node, replica_cost, surcharge + 1e-9 * detour)
+        packing.spread(node, packing.size[node] > 0)
+    packing.fill(detour > 0)
+    return packing
+
+
+class _Packing:
+    """A plan under construction. Each method handles all contents of one node at once."""
+
+    def __init__(self, problem: Problem, replicas: Ints, share: Floats) -> None:
+        self.problem = problem
+        self.replicas = replicas
+        self.share = share
+        # Loads are in replicas, and z is folded into the variance.
+        self.mean = problem.mean / problem.capacity
+        self.variance = (problem.z * problem.std / problem.capacity) ** 2
+        self.size = (self.mean + np.sqrt(self.variance)).max(axis=0)
+        self.left = 1 - share.sum(axis=1)
+        self.free = problem.max_replicas - replicas.sum(axis=1)
+        self.site_mean = np.zeros((len(self.mean), *replicas.shape))
+        self.site_variance = np.zeros_like(self.site_mean)
+        for content in np.flatnonzero(share.any(axis=(0, 1))):
+            split = np.ascontiguousarray(share[:, :, content])
+            self.site_mean[:, :, content] = self.mean[:, :, content] @ split
+            self.site_variance[:, :, content] = self.variance[:, :, content] @ split**2
+
+    def plan(self) -> Plan:
+        cost = sum(self.problem.cost_terms(self.replicas, self.share).values())
+        return Plan(self.replicas, self.share, cost)
+
+    def overflow(self) -> float:
+        return float((self.left * (self.size + _DUST)).sum())
+
+    def crowded(self) -> Bools:
+        """[site]: in reach of a node that overflows. None are, if no other site could help."""
+        stranded = (self.left > _DUST).any(axis=1)
+        crowded: Bools = np.isfinite(self.problem.distance[stranded]).any(axis=0)
+        crowded &= self.free[~crowded].any()
+        return crowded
+
+    def place_whole(self, node: int, replica_cost: Floats, surcharge: Floats) -> None:
+        """Give each content that has demand to the cheapest site that can take all of it."""
+        problem, sites = self.problem, self._nearest_first(node)
+        if not sites.size:
+            return
+        mean = self.site_mean[:, sites] + self.mean[:, node, None]
+        variance = self.site_variance[:, sites] + self.variance[:, node, None]
+        needed = _whole((mean + np.sqrt(variance)).max(axis=0))
+        extra = (needed - self.replicas[sites]).clip(min=0)
+        cost = (
+            problem.distance_cost * problem.distance[node, sites, None] * problem.demand[node]
+            + replica_cost[sites, None] * extra
+            + surcharge[sites, None] * (extra + self.size[node])
+        )
+        fits = (extra <= self.free[sites, None]) & (needed <= problem.at_most[sites])
+        cheapest = np.where(fits, cost, np.inf).argmin(axis=0)
+        chosen = fits & (cheapest == np.arange(sites.size)[:, None]) & (self.size[node] > 0)
+        chosen &= (extra * chosen).cumsum(axis=1) <= self.free[sites, None]
+
+        self.replicas[sites] += extra * chosen
+        self.free[sites] -= (extra * chosen).sum(axis=1)
+        self.site_mean[:, sites] += self.mean[:, node, None] * chosen
+        self.site_variance[:, sites] += self.variance[:, node, None] * chosen
+        self.share[node, sites] = chosen
+        self.left[node] -= chosen.sum(axis=0)
+
+    def shed(self) -> None:
+        """Scale down the shares of each site that is overloaded."""
+        peak = (self.site_mean + np.sqrt(self.site_variance)).max(axis=0)
+        over = peak > self.replicas + _SLACK
+        if over.any():
+            scale = np.divide(self.replicas, peak, out=np.ones_like(peak), where=over)
+            self.share *= scale
+            self.site_mean *= scale
+            self.site_variance *= scale**2
+            self.left = 1 - self.share.sum(axis=1)
+
+    def fill(self, crowded: Bools) -> None:
+        """Place all that is left. Nodes with no demand come last, as they need only a name."""
+        in_reach = np.isfinite(self.problem.distance)
+        order = np.lexsort((in_reach.sum(axis=1), in_reach[:, ~crowded].sum(axis=1)))
+        for with_demand in (True, False):
+            wanted = (self.left > _DUST) & ((self.size > 0) == with_demand)
+            for node in order[wanted.any(axis=1)[order]].tolist():
+                self.spread(node, wanted[node])
+
+    def spread(self, node: int, wanted: Bools) -> None:
+        """Pour what is left of a node into spare capacity, then into new replicas."""
+        for may_add in (False, True):
+            contents = np.flatnonzero(wanted & (self.left[node] > _DUST))
+            for site in self._nearest_first(node) if contents.size else ():
+                if self.free[site] or not may_add:
+                    self._pour(node, site, contents, may_add)
+                    contents = contents[self.left[node, contents] > _DUST]
+                if not contents.size:
+                    return
+
+    def _pour(self, node: int, site: int, contents: Ints, may_add: bool) -> None:
+        if not may_add:
+            load = self.site_mean[:, site, contents] + np.sqrt(
+                self.site_variance[:, site, contents]
+            )
+            has_room = load.max(axis=0) < self.replicas[site, contents] - _DUST
+            contents = contents[has_room | (self.size[node, contents] == 0)]
+            if not contents.size:
+                return
+        mean, variance = self.mean[:, node, contents], self.variance[:, node, contents]
+        before = self.share[node, site, contents]
+        everything = before + self.left[node, contents]
+        others_mean = self.site_mean[:, site, contents] - before * mean
+        others_variance = (self.site_variance[:, site, contents] - before**2 * variance).clip(min=0)
+
+        peak = others_mean + everything * mean + np.sqrt(others_variance + everything**2 * variance)
+        needed = _whole(peak.max(axis=0))
+        held = self.replicas[site, contents]
+        if may_add:
+            asked = (np.minimum(needed, self.problem.at_most[site, contents]) - held).clip(min=0)
+            granted = (self.free[site] - (asked.cumsum() - asked)).clip(0, asked)
+            self.replicas[site, contents] = held = held + granted
+            self.free[site] -= granted.sum()
+
+        most = _largest_share(held - others_mean, others_variance, mean, variance)
+        after = np.where(needed <= held, everything, most.clip(before, everything))
+        after = np.where((held > 0) & (after > before + _DUST), after, before)
+        self.site_mean[:, site, contents] = others_mean + after * mean
+        self.site_variance[:, site, contents] = others_variance + after**2 * variance
+        self.share[node, site, contents] = after
+        self.left[node, contents] = everything - after
+
+    def _nearest_first(self, node: int) -> Ints:
+        distance = self.problem.distance[node]
+        sites: Ints = distance.argsort(kind="stable")[: np.isfinite(distance).sum()]
+        return sites
+
+
+def _whole(peak: Floats) -> Ints:
+    """Replicas for a load. Even no load needs one to be sent to."""
+    replicas: Ints = np.ceil(peak - _DUST).clip(1, 2.0**40).astype(np.int64)
+    return replicas
+
+
+def _largest_share(room: Floats, others: Floats, mean: Floats, variance: Floats) -> Floats:
+    """The largest x with x·mean + √(others + x²·variance) ≤ room at every step."""
+    room = room.clip(min=0)
+    slack = (room**2 - others).clip(min=0)
+    # This form of the quadratic's root holds when mean² = variance too.
+    divisor = room * mean + np.sqrt(variance * slack + mean**2 * others)
+    root = np.divide(slack, divisor, out=np.zeros_like(slack), where=divisor > 0)
+    most: Floats = np.where(mean + variance > 0, root, np.inf).min(axis=0)
+    return most

@@ -1,0 +1,83 @@
+"""One round's placement problem, and a plan that answers it."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Literal
+
+import numpy as np
+
+from controller.base.arrays import Floats, Ints
+from controller.base.names import Names
+
+Outcome = Literal["optimal", "converged", "time_limit", "work_limit", "overrun", "interrupted"]
+"""Why a solve ended: proven within the wanted gap; nothing more to try; a limit was reached; or it
+was stopped from outside or broke down, and the plan is the best that it had by then."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Choose replicas and shares at least cost, such that at each step, site and content
+
+        Σᵢ αᵢ μᵢ + z √(Σᵢ αᵢ² σᵢ²) ≤ K n        (Lo Presti et al., equation 16)
+
+    where α is a node's share, μ and σ its forecast, K a replica's capacity and n the replicas.
+    """
+
+    names: Names
+    distance: Floats
+    """[node, site]; infinite where the site is out of the node's reach."""
+    capacity: Floats
+    """[content]: requests a second that one replica serves."""
+    max_replicas: Ints
+    """[site], over all contents."""
+    at_least: Ints
+    """[site, content]; always fits `max_replicas` and `at_most`."""
+    at_most: Ints
+    """[site, content]"""
+    replicas: Ints
+    """[site, content]: held now, which may break the limits above."""
+    demand: Floats
+    """[node, content]: the rate that distance is charged on."""
+    mean: Floats
+    """[step, node, content]"""
+    std: Floats
+    """[step, node, content]"""
+    epsilon: float
+    distance_cost: float
+    maintain_cost: Floats
+    """[site]"""
+    add_cost: float
+    remove_cost: float
+
+    @property
+    def z(self) -> float:
+        """Standard deviations of margin that leave a risk of `epsilon`."""
+        return NormalDist().inv_cdf(1 - self.epsilon)
+
+    def cost_terms(self, replicas: Ints, share: Floats) -> dict[str, float]:
+        length = np.where(np.isfinite(self.distance), self.distance, 0.0)
+        travel = (np.einsum("ijc,ij->ic", share, length) * self.demand).sum()
+        change = replicas - self.replicas
+        return {
+            "distance": float(self.distance_cost * travel),
+            "maintain": float(self.maintain_cost @ replicas.sum(axis=1)),
+            "add": float(self.add_cost * change.clip(min=0).sum()),
+            "remove": float(self.remove_cost * (-change).clip(min=0).sum()),
+        }
+
+
+@dataclass(frozen=True)
+class Plan:
+    replicas: Ints
+    """[site, content]"""
+    share: Floats
+    """[node, site, content]. What a node's shares leave short of 1 goes to the origin."""
+    cost: float
+    lower_bound: float | None = None
+
+    @property
+    def gap(self) -> float | None:
+        """How far above the optimum the cost can be, as a share of the cost."""
+        if self.lower_bound is None:
+            return None
+        return max(0.0, 1 - self.lower_bound / self.cost) if self.cost > 0 else 0.0

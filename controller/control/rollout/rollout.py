@@ -1,0 +1,224 @@
+"""Moves the fleet towards a goal, one safe step at a time.
+
+Invariants, after every step and whichever of its commands have been obeyed so far:
+
+1. A new split points only at replicas that are ready.
+2. No replica is removed while a split that may be in force counts on it.
+3. No addition takes a site over its limit, counting replicas that are still on their way out.
+
+There are no phases to be caught between. Each step looks at the goal and at what the agents have
+confirmed, and does what is safe now, so a new goal or a lost site in mid-change is no special case.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from controller.base.arrays import Bools, Floats, Ints
+from controller.base.names import Names
+from controller.base.snapshot import Snapshot, nest, part, saved
+from controller.control.rollout.observed import NEVER, Fleet
+from controller.control.rollout.readiness import Readiness
+from controller.control.rollout.slots import fill
+from controller.control.rollout.splits_in_force import Shifts
+
+
+@dataclass(frozen=True)
+class Timing:
+    confirm: bool
+    warmup: float
+    ready_timeout: float
+    confirm_timeout: float
+
+
+class Router(Protocol):
+    """The rollout's view of demand. A new object means that demand has changed."""
+
+    @property
+    def load(self) -> Floats:
+        """[node, content], in replicas' worth of demand."""
+
+    @property
+    def reporting(self) -> Bools:
+        """[node]: has ever sent counters."""
+
+    def split(self, serving: Ints, current: Floats, contents: Bools) -> Floats:
+        """`current`, with the given contents revised to use only the `serving` replicas."""
+
+    def strained(self, serving: Ints, share: Floats) -> Bools:
+        """[site, content]: more replicas here would relieve a node that is short of them."""
+
+
+@dataclass(frozen=True)
+class Commands:
+    """What to publish: the splits first, then the replica counts."""
+
+    epoch: int
+    nodes: Ints
+    """Indices of the nodes that get a split."""
+    share: Floats
+    share_before: Floats
+    sites: Ints
+    """Indices of the sites that get replica counts."""
+    replicas: Ints
+    replicas_before: Ints
+
+
+class Rollout:
+    def __init__(self, names: Names, max_replicas: Ints, timing: Timing) -> None:
+        _, sites, contents = names.shape
+        self._max_replicas, self._confirm = max_replicas, timing.confirm
+        self.epoch = 0
+        self.ordered: Ints = np.zeros((sites, contents), dtype=np.int64)
+        """[site, content]: the counts last sent."""
+        self.sent: Ints = np.full(sites, NEVER)
+        """[site]: their epoch."""
+        self.readiness = Readiness(sites, contents, timing.warmup, timing.ready_timeout)
+        self.shifts = Shifts(names, timing.confirm_timeout)
+        self._restate = True
+        self._routed_for: tuple[Router, Ints] | None = None
+        self._serving = np.zeros_like(self.ordered)
+
+    def restate(self) -> None:
+        """Have the next step send everything, as a broker that lost its store needs."""
+        self._restate = True
+
+    def observe(self, fleet: Fleet, now: float) -> None:
+        if self._confirm:
+            self.readiness.believe(fleet, self.ordered, now)
+        else:
+            self.readiness.trust_warmup(self.ordered, now)
+        # An agent that is ahead of us obeyed a run whose state is lost, and ignores lower epochs.
+        if (fleet.site_epoch > self.sent).any() or (fleet.node_epoch > self.shifts.sent).any():
+            self.epoch = int(max(self.epoch, fleet.site_epoch.max(), fleet.node_epoch.max()))
+            self._restate = True
+
+    def step(
+        self, goal: Ints, fleet: Fleet, router: Router, now: float, *, paused: bool = False
+    ) -> Commands | None:
+        """The next commands, or None when only news or time can bring the goal closer."""
+        self.observe(fleet, now)
+        share_before, before = self.shifts.share, self.ordered
+        epoch = self.epoch + 1
+
+        share = self._hold_split(router) if paused else self._shift(goal, router)
+        nodes = np.full(len(share), self._restate)
+        if share is not share_before:
+            nodes |= (share != share_before).any(axis=(1, 2))
+        if nodes.any():
+            self.shifts.note_splits(nodes, share, epoch)
+        self.shifts.note_serving(self._serving, epoch)
+        self.shifts.release(self._applied(fleet, router), router.load, now)
+
+        if not paused:
+            self.ordered = self._order(goal, fleet)
+            self.readiness.note_order(before, self.ordered, fleet, epoch, now)
+        sites = (self.ordered != before).any(axis=1) | self._restate
+        self.sent[sites] = epoch
+
+        self._restate = False
+        if not (nodes.any() or sites.any()):
+            return None
+        self.epoch = epoch
+        return Commands(
+            epoch=epoch,
+            nodes=np.flatnonzero(nodes),
+            share=share,
+            share_before=share_before,
+            sites=np.flatnonzero(sites),
+            replicas=self.ordered,
+            replicas_before=before,
+        )
+
+    def _shift(self, goal: Ints, router: Router) -> Floats:
+        """Route over the replicas that stay, and over those that cannot be spared yet."""
+        current = self.shifts.share
+        serving, spare = np.minimum(self.readiness.ready, goal), self._worth_keeping(goal)
+        # Every status from a site brings a step, so only the contents that it touches are routed.
+        inputs, last = np.stack([serving, spare]), self._routed_for
+        stale = np.ones(goal.shape[1], dtype=bool)
+        if last and last[0] is router:
+            stale = (last[1] != inputs).any(axis=(0, 1))
+        if not stale.any():
+            return current
+        self._routed_for = router, inputs
+
+        share = router.split(serving, current, stale)
+        spare = spare * stale
+        if spare.any():
+            spare *= router.strained(serving, share)
+        if (short := np.asarray(spare.any(axis=0))).any():
+            share = np.where(short, router.split(serving + spare, current, short), share)
+        self._serving = np.where(stale, serving + spare, self._serving)
+        return share
+
+    def _worth_keeping(self, goal: Ints) -> Ints:
+        """Ready replicas beyond the goal whose replacements are still to come."""
+        ready = self.readiness.ready
+        expected = (self.readiness.online[:, None] & ~self.readiness.stalled) * goal
+        surplus = (ready - goal).clip(min=0) * (expected > ready).any(axis=0)
+        # Two full sites that trade contents would wait on each other for ever. So where a site
+        # needs the slots, a content that has nothing warming must leave first.
+        warming = (np.minimum(expected, self.ordered) > ready).any(axis=0)
+        patient = surplus * warming
+        room = self._max_replicas - (goal + patient).sum(axis=1)
+        needs_slots = (goal > self.ordered).any(axis=1, keepdims=True)
+        spare: Ints = np.where(needs_slots, patient + fill(surplus - patient, room), surplus)
+        return spare
+
+    def _hold_split(self, router: Router) -> Floats:
+        """Change only the splits that point at a replica which is gone."""
+        self._routed_for = None
+        self._serving, current = self.readiness.ready, self.shifts.share
+        broken = np.einsum("ijc,jc->ic", current, self._serving == 0) > 0
+        if not broken.any():
+            return current
+        revised = router.split(self._serving, current, broken.any(axis=0))
+        return np.where(broken[:, None], revised, current)
+
+    def _applied(self, fleet: Fleet, router: Router) -> Ints:
+        if not self._confirm:
+            return self.shifts.sent
+        # A node that has sent neither counters nor a status has no agent to wait for.
+        absent = ~router.reporting & (fleet.node_epoch == NEVER)
+        return np.where(absent, self.shifts.sent, fleet.node_epoch)
+
+    def _order(self, goal: Ints, fleet: Fleet) -> Ints:
+        kept = np.minimum(self.ordered, np.maximum(goal, self.shifts.in_use))
+        if self._confirm:
+            # A slot is free once the site says so, not once we have asked for it.
+            occupied = np.maximum(self.ordered, fleet.ready * fleet.online[:, None])
+        else:
+            occupied = kept
+        # Taking back a replica that is still there needs no new slot.
+        kept = np.maximum(kept, np.minimum(goal, occupied))
+        room = self._max_replicas - occupied.sum(axis=1)
+        return kept + fill((goal - kept).clip(min=0), room)
+
+    def adopt_site(self, site: int, replicas: Ints, epoch: int) -> None:
+        """Take over counts that were ordered by an earlier run, and presume them ready."""
+        self.ordered = self.ordered.copy()
+        self.ordered[site], self.sent[site] = replicas, epoch
+        self.readiness.adopt(site, replicas)
+        self.epoch = max(self.epoch, epoch)
+        self.shifts.note_serving(self.readiness.ready, self.epoch)
+
+    def adopt_node(self, node: int, share: Floats, epoch: int, reach: Bools) -> None:
+        self.shifts.adopt(node, share, epoch, may_use=reach[:, None] & (self.ordered > 0))
+        self.epoch, self._routed_for = max(self.epoch, epoch), None
+
+    def snapshot(self) -> Snapshot:
+        return {
+            "epoch": saved(self.epoch),
+            "ordered": saved(self.ordered, "site", "content"),
+            "sent": saved(self.sent, "site"),
+            **nest("readiness", self.readiness.snapshot()),
+            **nest("shifts", self.shifts.snapshot()),
+        }
+
+    def restore(self, snapshot: Snapshot, now: float) -> None:
+        self.epoch = int(snapshot["epoch"].values)
+        self.ordered, self.sent = snapshot["ordered"].values, snapshot["sent"].values
+        self.readiness.restore(part("readiness", snapshot), now)
+        self.shifts.restore(part("shifts", snapshot))

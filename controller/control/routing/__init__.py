@@ -1,0 +1,134 @@
+"""The fast loop: with the replicas fixed, revise the split for the latest demand."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from controller.base.arrays import Bools, Floats
+from controller.control.routing.local_search import diffused
+from controller.control.routing.lp import optimised
+from controller.control.routing.traffic import DUST, MOVE_PRICE, TOLERANCE, Traffic
+
+__all__ = ["route"]
+
+_ARCS_FOR_PROGRAMS = 40_000
+"""The most (node, site, content) in reach for which linear programs take well under a second."""
+_MARGIN_SLACK = 0.05
+"""The part of a margin that is not worth a move under `min_shift`."""
+_ARCS_PER_PROGRAM, _ARCS_PER_DIFFUSION = 1_000, 60_000
+
+
+def route(
+    *,
+    distance: Floats,
+    capacity: Floats,
+    mean: Floats,
+    std: Floats,
+    z: float,
+    current: Floats,
+    min_shift: float,
+) -> Floats:
+    """The split [node, site, content] that first limits overload, then distance.
+
+    `distance` is [node, site] and infinite out of reach; `capacity` is [site, content], in
+    requests a second that are ready; `mean` and `std` are [node, content]. Only mean demand that
+    fits nowhere goes to the origin. A node keeps its `current` split exactly, unless it would move
+    by `min_shift` or more, or a smaller move is needed against overload.
+    """
+    in_reach = np.isfinite(distance)
+    share = np.where(in_reach[:, :, None], current, 0.0)
+    if not (share.size and in_reach.any()):
+        return share
+    node = np.arange(len(distance))[:, None]
+    site = distance.argsort(axis=1, kind="stable")[:, : in_reach.sum(axis=1).max()]
+    length = np.where(in_reach, distance, 0.0)[node, site]
+    usable = in_reach[node, site] & (capacity.T > 0).take(site, axis=1)
+    traffic = Traffic(
+        site, length / (length.max() or 1.0), usable, capacity.T, mean.T, max(z, 0) * std.T
+    )
+    split = np.ascontiguousarray(share[node, site].transpose(2, 0, 1))
+
+    arcs = int(in_reach.sum())
+    exact = arcs * len(split) <= _ARCS_FOR_PROGRAMS
+    batch = max(1, (_ARCS_PER_PROGRAM if exact else _ARCS_PER_DIFFUSION) // arcs)
+    misdirected = _misdirected(traffic, split)
+    unsettled = np.flatnonzero(misdirected.any(axis=1) | _improvable(traffic, split, min_shift))
+    for first in range(0, unsettled.size, batch):
+        contents = unsettled[first : first + batch]
+        part, old, wrong = traffic.part(contents), split[contents], misdirected[contents]
+        new = _proposal(part, old, min_shift, exact)
+        new = _without_small_moves(part, old, new, ~wrong, min_shift)
+        changed = wrong.any(axis=1) | _better(part, new, old)
+        split[contents[changed]] = new[changed]
+    share[node, site] = split.transpose(1, 2, 0)
+    return share
+
+
+def _misdirected(traffic: Traffic, split: Floats) -> Bools:
+    """[content, node]: splits that cannot stay, however small the change."""
+    total = np.einsum("cik->ci", split)
+    idle = (traffic.mean <= 0) & (total < 1 - TOLERANCE) & traffic.has_site
+    stray = ((split != 0) & ~(traffic.usable & (split > 0))).any(axis=2)
+    wrong: Bools = idle | stray | (total > 1 + TOLERANCE)
+    return wrong
+
+
+def _improvable(traffic: Traffic, split: Floats, min_shift: float) -> Bools:
+    """[content]: whether a site is overloaded, or any traffic goes farther than it might."""
+    mean, margin = traffic.load(split)
+    nearest = np.take_along_axis(traffic.length[None], traffic.usable.argmax(axis=2)[..., None], 2)
+    far = (traffic.length > nearest + MOVE_PRICE) & (split >= max(min_shift, TOLERANCE))
+    return np.asarray(
+        (mean + margin > traffic.capacity * (1 + TOLERANCE)).any(axis=1)
+        | (traffic.unserved(split) > TOLERANCE).any(axis=1)
+        | far.any(axis=(1, 2))
+    )
+
+
+def _proposal(traffic: Traffic, current: Floats, min_shift: float, exact: bool) -> Floats:
+    # Whatever has no site to go to starts at the nearest one.
+    split = np.where(traffic.usable & (current > 0) & (traffic.mean > 0)[:, :, None], current, 0.0)
+    split /= np.maximum(np.einsum("cik->ci", split), 1.0)[:, :, None]
+    left = traffic.unserved(split)
+    content, node = np.nonzero(left > DUST)
+    split[content, node, traffic.usable[content, node].argmax(axis=1)] += left[content, node]
+    if exact:
+        with suppress(ArithmeticError):
+            return optimised(traffic, split)
+    return diffused(traffic, split, min_shift)
+
+
+def _without_small_moves(
+    traffic: Traffic, current: Floats, split: Floats, may_stay: Bools, min_shift: float
+) -> Floats:
+    """Take back each move under `min_shift`, unless it relieves a site that needs it."""
+    stays = may_stay & ~(np.abs(split - current) >= max(min_shift, DUST)).any(axis=2)
+    # However small, a move is made that takes a node off the origin altogether.
+    stays &= (traffic.unserved(current) <= TOLERANCE) | (traffic.unserved(split) > TOLERANCE)
+    mean, margin = traffic.load(split)
+    slack = traffic.capacity * TOLERANCE
+    safe = np.maximum(mean + margin, traffic.capacity) + _MARGIN_SLACK * margin
+    relief = np.flatnonzero(split < current)
+    source, cell = relief // split.shape[2], traffic.cell.take(relief)
+    while True:
+        damped = np.where(stays[:, :, None], current, split)
+        damped_mean, damped_margin = traffic.load(damped)
+        worse = damped_mean + damped_margin > safe + slack
+        worse |= damped_mean > np.maximum(mean, traffic.capacity) + slack
+        needed = source[stays.take(source) & worse.take(cell)]
+        if not needed.size:
+            return damped
+        stays.put(needed, False)
+
+
+def _better(traffic: Traffic, split: Floats, current: Floats) -> Bools:
+    """[content]: whether the first goal that differs by more than noise favours `split`."""
+    new, old = traffic.score(split), traffic.score(current)
+    noise = old * (0.0, 0.05, 1e-9)
+    noise[:, 0] = TOLERANCE * traffic.mean.sum(axis=1)
+    differs = np.abs(new - old) > noise
+    better: Bools = (differs & (new < old))[np.arange(len(new)), differs.argmax(axis=1)]
+    # A small node is not left at the origin just because it is small.
+    stranded = (traffic.unserved(current) > TOLERANCE).any(axis=1)
+    better |= stranded & (new[:, 0] <= DUST * traffic.mean.sum(axis=1))
+    return better

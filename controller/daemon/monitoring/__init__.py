@@ -1,0 +1,1 @@
+"""Metrics, the HTTP routes and the status page."""

@@ -1,0 +1,298 @@
+"""Every metric. Label values come from the config or from fixed lists, never from a message."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import get_args
+
+import numpy as np
+from prometheus_client import generate_latest
+
+from controller.control.loop import Trigger, Verdict
+from controller.control.view import View
+from controller.daemon.monitoring.exposition import Family
+from controller.daemon.monitoring.telemetry import VERSION, Role, Telemetry
+from controller.protocol.messages import Kind
+from controller.solvers.solve import Method, Outcome
+
+REFUSALS = (
+    "bad_count",
+    "bad_field",
+    "bad_topic",
+    "late",
+    "not_json",
+    "retained",
+    "too_frequent",
+    "too_large",
+    "too_many_reporters",
+    "unknown_name",
+)
+
+
+def render(telemetry: Telemetry) -> Iterator[bytes]:
+    """The text of `/metrics` in small pieces, all of them as of the first."""
+    found = [*_process(telemetry), *_messages(telemetry), *_rounds(telemetry)]
+    if view := telemetry.view:
+        found += [*_settings(view), *_demand(view, telemetry), *_service(view), *_placement(view)]
+    yield generate_latest(telemetry.registry)
+    for family in found:
+        yield from map(str.encode, family.lines())
+
+
+def _process(telemetry: Telemetry) -> Iterator[Family]:
+    roles = get_args(Role)
+    yield Family("cdn_build_info", "Always 1.", [1], [("version", (VERSION,))])
+    yield Family(
+        "cdn_role",
+        "1 for the role that this controller has, 0 for the others.",
+        [role == telemetry.role for role in roles],
+        [("role", roles)],
+    )
+    yield Family("cdn_broker_connected", "1 while connected to the broker.", telemetry.connected)
+    yield Family(
+        "cdn_control_loop_age_seconds",
+        "Time since the control loop last came round. It does so each second.",
+        time.monotonic() - telemetry.last_progress,
+    )
+    yield Family(
+        "cdn_config_last_reload_successful",
+        "0 from a failed reload until one succeeds.",
+        telemetry.reload_error is None,
+    )
+    yield Family(
+        "cdn_state_last_save_successful",
+        "0 while the state cannot be saved.",
+        telemetry.state_saved,
+    )
+
+
+def _messages(telemetry: Telemetry) -> Iterator[Family]:
+    yield _tally(
+        "cdn_messages_received_total",
+        "Messages received, refused ones too.",
+        telemetry.received,
+        "kind",
+        get_args(Kind),
+    )
+    yield _tally(
+        "cdn_messages_published_total",
+        "Commands that the broker has taken.",
+        telemetry.published,
+        "kind",
+        ("replicas", "split"),
+    )
+    yield _tally(
+        "cdn_messages_refused_total",
+        "Messages that were not used.",
+        telemetry.refused,
+        "reason",
+        REFUSALS,
+    )
+    yield Family(
+        "cdn_unknown_names",
+        "Names that are reported but are not in the config, up to limits.unknown_names.",
+        len(telemetry.unknown_names),
+    )
+
+
+def _rounds(telemetry: Telemetry) -> Iterator[Family]:
+    yield Family("cdn_samples_total", "Demand samples taken.", telemetry.samples)
+    yield _tally(
+        "cdn_rounds_total",
+        "Placement rounds, by what became of the solver's plan.",
+        telemetry.rounds,
+        "verdict",
+        get_args(Verdict),
+    )
+    yield _tally(
+        "cdn_round_triggers_total",
+        "Placement rounds, by what started them.",
+        telemetry.triggers,
+        "trigger",
+        get_args(Trigger),
+    )
+    methods, outcomes = get_args(Method), (*get_args(Outcome), "failed")
+    in_use = {method for method, _ in telemetry.solves}
+    if telemetry.view:
+        in_use.add(telemetry.view.config.solver.method)
+    methods = tuple(method for method in methods if method in in_use)
+    yield Family(
+        "cdn_solves_total",
+        "Solves, by how they ended.",
+        [[telemetry.solves[method, outcome] for outcome in outcomes] for method in methods],
+        [("method", methods), ("outcome", outcomes)],
+    )
+
+
+def _settings(view: View) -> Iterator[Family]:
+    config, network = view.config, view.network
+    site, content = ("site", network.names.sites), ("content", network.names.contents)
+    yield Family("cdn_epsilon", "The accepted share of overload.", config.epsilon)
+    yield Family("cdn_sample_period_seconds", "Time between samples.", config.sample_period)
+    yield Family("cdn_interval_seconds", "Time between placements.", config.interval)
+    yield Family("cdn_warmup_seconds", "Time that a new replica needs.", config.rollout.warmup)
+    yield Family("cdn_paused", "1 while the config pauses all changes.", config.paused)
+    yield Family(
+        "cdn_replica_capacity_requests_per_second",
+        "What one replica serves.",
+        network.capacity,
+        [content],
+    )
+    yield Family("cdn_site_max_replicas", "Replicas that fit.", network.max_replicas, [site])
+    yield Family(
+        "cdn_site_drained",
+        "1 while the config drains the site.",
+        [settings.drain for settings in config.sites.values()],
+        [site],
+    )
+
+
+def _demand(view: View, telemetry: Telemetry) -> Iterator[Family]:
+    names, accuracy = view.network.names, view.accuracy
+    node, content = ("node", names.nodes), ("content", names.contents)
+    yield Family(
+        "cdn_demand_requests_per_second",
+        "Measured demand. A silent node counts at its last rate.",
+        np.nansum(view.demand, axis=0),
+        [content],
+    )
+    yield Family(
+        "cdn_forecast_requests_per_second",
+        "Forecast for the next sample, with no margin.",
+        view.forecast.sum(axis=0),
+        [content],
+    )
+    yield Family(
+        "cdn_forecast_peak_requests_per_second",
+        "Forecast with its margin, summed over the sites.",
+        view.peak.sum(axis=0),
+        [content],
+    )
+    yield Family(
+        "cdn_forecast_error_ratio",
+        "Recent absolute error one sample ahead, as a share of demand.",
+        accuracy.forecast_error,
+        [content],
+    )
+    yield Family(
+        "cdn_last_value_error_ratio",
+        "The same error for a forecast that repeats the last sample.",
+        accuracy.last_value_error,
+        [content],
+    )
+    yield Family(
+        "cdn_counters_age_seconds",
+        "Time since the node's counters last came, or since the start if none have.",
+        telemetry.counters_age(),
+        [node],
+    )
+    yield Family(
+        "cdn_stale_nodes",
+        "Access nodes whose demand is held, because the latest sample had none.",
+        (~view.fresh & ~np.isnan(view.demand)).sum(axis=0),
+        [content],
+    )
+    if view.config.metrics.per_node:
+        yield Family(
+            "cdn_node_demand_requests_per_second",
+            "Measured demand. Needs metrics.per_node.",
+            view.demand,
+            [node, content],
+        )
+        yield Family(
+            "cdn_node_forecast_requests_per_second",
+            "Forecast for the next sample. Needs metrics.per_node.",
+            np.where(np.isnan(view.demand), np.nan, view.forecast),
+            [node, content],
+        )
+
+
+def _service(view: View) -> Iterator[Family]:
+    names, accuracy = view.network.names, view.accuracy
+    site, content = ("site", names.sites), ("content", names.contents)
+    capacity = view.ready * view.network.capacity
+    yield Family(
+        "cdn_capacity_requests_per_second",
+        "What the ready replicas can serve.",
+        capacity.sum(axis=0),
+        [content],
+    )
+    yield Family(
+        "cdn_load_requests_per_second",
+        "Demand that the splits send to the site.",
+        view.load,
+        [site, content],
+    )
+    yield Family(
+        "cdn_utilization_ratio",
+        "Load over ready capacity. Absent where no replica is ready.",
+        view.load / np.where(capacity > 0, capacity, np.nan),
+        [site, content],
+    )
+    yield Family(
+        "cdn_overload_requests_per_second",
+        "Load beyond the ready capacity of the sites that it is sent to.",
+        (view.load - capacity).clip(min=0).sum(axis=0),
+        [content],
+    )
+    yield Family(
+        "cdn_overflow_requests_per_second",
+        "Demand that the splits send to the origin.",
+        view.overflow,
+        [content],
+    )
+    yield Family(
+        "cdn_overload_ratio",
+        "Recent share of (site, sample) pairs in overload, to set beside cdn_epsilon.",
+        accuracy.overload_rate,
+        [content],
+    )
+    yield Family(
+        "cdn_loaded_samples_total", "(site, sample) pairs with traffic.", accuracy.loaded, [content]
+    )
+    yield Family(
+        "cdn_overloaded_samples_total",
+        "(site, sample) pairs with more traffic than ready capacity.",
+        accuracy.overloaded,
+        [content],
+    )
+
+
+def _placement(view: View) -> Iterator[Family]:
+    names = view.network.names
+    site, content = ("site", names.sites), ("content", names.contents)
+    yield Family("cdn_epoch", "Epoch of the latest command.", view.epoch)
+    yield Family(
+        "cdn_replicas_desired", "Replicas that the rollout aims for.", view.desired, [site, content]
+    )
+    yield Family("cdn_replicas_ready", "Replicas that can serve.", view.ready, [site, content])
+    yield Family("cdn_site_online", "0 while the site's agent is offline.", view.online, [site])
+    yield Family(
+        "cdn_site_stalled_contents",
+        "Contents whose replicas did not become ready in time.",
+        view.stalled.sum(axis=1),
+        [site],
+    )
+    yield Family(
+        "cdn_rollout_wait_seconds",
+        "Longest wait for a replica to be ready, or for an access agent to confirm a shift.",
+        [view.waiting_for_ready, view.waiting_for_shift],
+        [("step", ("ready", "shift"))],
+    )
+    yield Family(
+        "cdn_plan_cost",
+        "Cost of the latest plan.",
+        list(view.cost.values()),
+        [("term", tuple(view.cost))],
+    )
+    yield Family(
+        "cdn_plan_gap_ratio",
+        "How far above the optimum the latest plan can be. Absent if no bound was proved.",
+        np.nan if view.gap is None else view.gap,
+    )
+
+
+def _tally(name: str, help: str, counts: Counter[str], label: str, known: Iterable[str]) -> Family:
+    """Each known value starts at zero, or `increase()` would miss its first count."""
+    values = tuple(sorted({*known, *counts}))
+    return Family(name, help, [counts[value] for value in values], [(label, values)])

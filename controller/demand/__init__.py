@@ -1,5 +1,0 @@
-"""From cumulative counters to one sample of request rates each period."""
-
-from controller.demand.meter import Meter
-
-__all__ = ["Meter"]

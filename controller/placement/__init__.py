@@ -1,1 +1,0 @@
-"""Where replicas go and how traffic is split among them."""

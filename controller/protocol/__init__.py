@@ -1,0 +1,1 @@
+"""What travels over MQTT: topics, payloads, and the one adapter to the client library."""

@@ -1,0 +1,1 @@
+"""The placement methods. Unlike the core, they may read a clock."""

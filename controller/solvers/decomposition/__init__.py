@@ -1,0 +1,1 @@
+"""The default method: one subproblem for each content, and a master problem over them."""

@@ -1,0 +1,242 @@
+"""The rollout against a fleet that obeys late, out of step, or not at all."""
+
+import random
+from copy import deepcopy
+
+import numpy as np
+import pytest
+
+from controller.base.names import Names
+from controller.control.rollout import NEVER, Fleet, Rollout, Timing
+
+NAMES = Names(("paris", "rome"), ("ams", "fra", "mrs"), ("video", "web"))
+LIMIT = np.array([4, 4, 6])
+TIMING = Timing(confirm=True, warmup=10, ready_timeout=100, confirm_timeout=50)
+AMS, FRA, MRS = range(3)
+
+
+class EvenRouter:
+    """Spreads each node over the replicas that serve, and can always use more."""
+
+    load = np.full((2, 2), 0.9)
+    reporting = np.ones(2, dtype=bool)
+
+    def split(self, serving, current, contents):
+        return np.where(contents, serving / serving.sum(axis=0).clip(min=1), current)
+
+    def strained(self, serving, share):
+        return np.ones_like(serving, dtype=bool)
+
+
+class World:
+    """Agents act only when told to, so that a test decides every interleaving."""
+
+    def __init__(self, timing=TIMING):
+        self.timing, self.router, self.now = timing, EvenRouter(), 0.0
+        self.rollout = Rollout(NAMES, LIMIT, timing)
+        self.fleet = Fleet.unheard(NAMES)
+        self.goal = np.zeros((3, 2), dtype=int)
+        self.held, self.ready = np.zeros_like(self.goal), np.zeros_like(self.goal)
+        self.site_epoch, self.node_epoch = [NEVER] * 3, [NEVER] * 2
+        self.share = np.zeros(NAMES.shape)
+        self.site_mail, self.node_mail = [[], [], []], [[], []]
+        self.epoch = 0
+
+    def step(self, **options):
+        commands = self.rollout.step(self.goal, self.fleet, self.router, self.now, **options)
+        if commands:
+            assert commands.epoch > self.epoch
+            self.epoch = commands.epoch
+            assert (commands.replicas.sum(axis=1) <= LIMIT).all()
+            for j in commands.sites:
+                self.site_mail[j].append((commands.epoch, commands.replicas[j].copy()))
+            for i in commands.nodes:
+                self.node_mail[i].append((commands.epoch, commands.share[i].copy()))
+        return commands
+
+    def site_obeys(self, j):
+        if self.site_mail[j]:
+            self.site_epoch[j], self.held[j] = self.site_mail[j].pop(0)
+            self.ready[j] = np.minimum(self.ready[j], self.held[j])
+
+    def site_warms(self, j):
+        self.ready[j] = np.minimum(self.ready[j] + 1, self.held[j])
+
+    def site_reports(self, j):
+        fleet = self.fleet
+        fleet.heard[j], fleet.site_epoch[j], fleet.ready[j] = (
+            True,
+            self.site_epoch[j],
+            self.ready[j],
+        )
+
+    def node_obeys(self, i):
+        if self.node_mail[i]:
+            self.node_epoch[i], self.share[i] = self.node_mail[i].pop(0)
+
+    def node_reports(self, i):
+        self.fleet.node_epoch[i] = self.node_epoch[i]
+
+    def restart(self):
+        snapshot, self.rollout = self.rollout.snapshot(), Rollout(NAMES, LIMIT, self.timing)
+        self.rollout.restore(snapshot, self.now)
+
+    def check(self):
+        assert not self.share[:, self.ready == 0].any(), "a split points at no ready replica"
+        assert (self.held.sum(axis=1) <= LIMIT).all(), "a site is over its limit"
+
+    def moves(self, sites=range(3), nodes=range(2)):
+        yield self.step
+        for j in sites:
+            for act in (self.site_obeys, self.site_warms, self.site_reports):
+                yield lambda act=act, j=j: act(j)
+        for i in nodes:
+            for act in (self.node_obeys, self.node_reports):
+                yield lambda act=act, i=i: act(i)
+
+    def settle(self, goal=None, rounds=25, **who):
+        self.goal = self.goal if goal is None else np.array(goal)
+        for _ in range(rounds):
+            for move in self.moves(**who):
+                move()
+                self.check()
+        return self
+
+    def assert_arrived(self):
+        assert self.ready.tolist() == self.goal.tolist()
+        assert np.array_equal(self.share, self.router.split(self.goal, self.share, True))
+        assert self.step() is None
+
+
+def random_goal(rng):
+    video = [rng.randint(0, limit) for limit in LIMIT]
+    rest = LIMIT - video
+    return np.array([video, [rng.choice([0, n, rng.randint(0, n)]) for n in rest]]).T
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_any_interleaving_is_safe_and_ends_at_the_goal(seed):
+    rng, world = random.Random(seed), World()
+    for _ in range(600):
+        luck = rng.random()
+        if luck < 0.04:
+            world.goal = random_goal(rng)
+        elif luck < 0.05:
+            world.restart()
+        else:
+            rng.choice([world.step, world.step, *world.moves()])()
+        world.now += rng.choice([0, 0, 1, 30])
+        world.check()
+    world.settle(rounds=80).assert_arrived()
+
+
+@pytest.mark.parametrize("interruption", ["restart", "new goal"])
+def test_a_change_can_be_interrupted_after_each_step(interruption):
+    rng, world = random.Random(1), World().settle([[4, 0], [0, 4], [0, 0]])
+    world.goal = np.array([[0, 4], [3, 0], [1, 1]])
+    for _ in range(12):
+        for move in world.moves():
+            move()
+        fork = deepcopy(world)
+        if interruption == "restart":
+            fork.restart()
+        else:
+            fork.goal = random_goal(rng)
+        fork.settle().assert_arrived()
+    world.assert_arrived()
+
+
+def test_a_move_adds_then_shifts_then_removes():
+    world = World().settle([[2, 0], [0, 0], [0, 0]])
+    world.goal = np.array([[0, 0], [2, 0], [0, 0]])
+    added = world.step()
+    assert (added.sites.tolist(), added.nodes.tolist()) == ([FRA], [])
+
+    world.settle(nodes=[])
+    assert world.held[:, 0].tolist() == [2, 2, 0]
+    assert world.rollout.shifts.share[0, :, 0].tolist() == [0, 1, 0]
+    world.settle(nodes=[0])
+    assert world.held[AMS, 0] == 2
+    world.settle().assert_arrived()
+
+
+def test_traffic_goes_to_the_origin_until_a_replica_is_ready():
+    world = World()
+    world.goal[AMS] = 1
+    first = world.step()
+    assert first.nodes.tolist() == [0, 1]
+    assert not first.share.any()
+
+
+def test_a_full_site_shifts_and_removes_before_it_adds():
+    world = World().settle([[4, 0], [0, 4], [0, 0]])
+    world.goal = np.array([[0, 4], [4, 0], [0, 0]])
+    assert world.step().sites.tolist() == []
+    world.settle().assert_arrived()
+
+
+def test_a_full_site_keeps_serving_while_the_replacement_warms():
+    world = World().settle([[4, 0], [0, 1], [0, 0]])
+    world.settle([[0, 4], [0, 0], [4, 0]], sites=[AMS, FRA])
+    assert world.share[0, :, 0].tolist() == [1, 0, 0]
+    world.settle().assert_arrived()
+
+
+def test_a_slot_is_not_reused_while_its_replica_drains():
+    world = World().settle([[4, 0], [1, 0], [0, 0]])
+    world.settle([[0, 4], [1, 0], [0, 0]], sites=[])
+    assert world.rollout.ordered[AMS].tolist() == [0, 0]
+    world.settle().assert_arrived()
+
+
+def test_an_offline_site_loses_its_traffic_in_one_step():
+    world = World().settle([[2, 0], [2, 0], [0, 0]])
+    world.fleet.online[AMS] = False
+    assert world.step().share[:, :, 0].tolist() == [[0, 1, 0]] * 2
+
+
+def test_a_replica_that_never_comes_stalls_and_is_retried():
+    world = World().settle([[2, 0], [0, 0], [0, 0]], sites=[])
+    for world.now, stalled in [(109, False), (111, True)]:
+        world.step()
+        assert world.rollout.readiness.stalled[AMS, 0] == stalled
+    world.settle([[0, 0], [2, 0], [0, 0]], sites=[FRA])
+    world.now = 212
+    world.step()
+    assert not world.rollout.readiness.stalled.any()
+
+
+def test_a_silent_access_agent_keeps_only_what_its_old_split_needs():
+    world = World().settle([[4, 0], [0, 0], [0, 0]])
+    world.settle([[0, 0], [4, 0], [0, 0]], nodes=[0])
+    assert world.held[AMS, 0] == 4
+    world.now = 51
+    assert world.settle(nodes=[0]).held[AMS, 0] == 1
+    world.settle().assert_arrived()
+
+
+def test_an_agent_from_a_lost_run_raises_the_epoch():
+    world = World().settle([[1, 0], [0, 0], [0, 0]])
+    world.fleet.node_epoch[1] = 900
+    commands = world.step()
+    assert (commands.epoch, commands.nodes.tolist()) == (901, [0, 1])
+
+
+def test_without_agents_the_warmup_is_trusted():
+    world = World(Timing(confirm=False, warmup=10, ready_timeout=1, confirm_timeout=1))
+    for world.now, wanted, ready in [(0, 1, 0), (5, 3, 0), (10, 3, 1), (15, 3, 3), (16, 2, 2)]:
+        world.goal[AMS, 0] = wanted
+        while world.step():
+            pass
+        assert world.rollout.ordered[AMS, 0] == wanted
+        assert world.rollout.readiness.ready[AMS, 0] == ready
+
+
+def test_a_pause_changes_nothing_but_steers_around_a_failure():
+    world = World().settle([[2, 0], [2, 0], [0, 0]])
+    world.goal = np.array([[0, 0], [0, 0], [4, 0]])
+    assert world.step(paused=True) is None
+    world.fleet.online[AMS] = False
+    commands = world.step(paused=True)
+    assert commands.sites.tolist() == []
+    assert commands.share[0, :, 0].tolist() == [0, 1, 0]
