@@ -10,7 +10,7 @@ from tables import heading, row, timed
 
 from controller.planning import QosProblem, plan_qos
 from controller.planning.qos import methods
-from controller.planning.qos.instance import Instance
+from controller.planning.qos.instance import QosInstance
 from controller.planning.search import Search
 
 LIMITS = (100, 200, 400, 600, 800, 1000, 1400)
@@ -35,7 +35,7 @@ def waxman(networks):
                 data = inputs.waxman(
                     limit, seed, uniform_limits=uniform_limits, uniform_storage=uniform_storage
                 )
-                instance = Instance.of(QosProblem.model_validate(data))
+                instance = QosInstance.of(QosProblem.model_validate(data))
                 runs = [search(instance, method) for method in METHODS]
                 bound, (default, seconds) = runs[0][0].bound, runs[-1]
                 ratios.append([found.cost / bound if bound else 1 for found, _ in runs])

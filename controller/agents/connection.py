@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 from urllib.parse import quote
 
-from controller.agents.store import Saved
+from controller.agents.store import JsonStateFile
 from controller.base.logs import Throttled
 from controller.config.schema import Mqtt
 from controller.protocol.messages import Message, Refused, ReplicasCommand, SplitCommand
@@ -21,7 +21,7 @@ Command = TypeVar("Command", SplitCommand, ReplicasCommand)
 _OFFLINE = b'{"online":false}'
 
 
-class Alarm(asyncio.Event):
+class Wakeup(asyncio.Event):
     async def sleep(self, seconds: float) -> None:
         """Until the alarm is set, or `seconds` have passed."""
         with suppress(TimeoutError):
@@ -35,12 +35,12 @@ class Orders(Generic[Command]):
 
     def __init__(self, topic: str, kind: type[Command], folder: Path | None) -> None:
         self.topic = topic
-        self.arrived = Alarm()
+        self.arrived = Wakeup()
         self._kind: type[Command] = kind
         self._warnings = Throttled(log)
         # Named after the topic, so that a renamed node or site does not obey the old one's orders.
-        self._saved: Saved[Command] | None = (
-            Saved(folder / f"{quote(topic.replace('/', '.'))[-200:]}.json", kind)
+        self._saved: JsonStateFile[Command] | None = (
+            JsonStateFile(folder / f"{quote(topic.replace('/', '.'))[-200:]}.json", kind)
             if folder
             else None
         )
@@ -64,7 +64,7 @@ class Orders(Generic[Command]):
         self.arrived.set()
 
 
-class Link:
+class AgentConnection:
     """Only the latest message of each topic is sent, so an outage builds no backlog."""
 
     def __init__(self, settings: Mqtt, name: str) -> None:

@@ -30,7 +30,7 @@ def replace_file(path: Path, data: bytes) -> None:
     draft.replace(path)
 
 
-class Saved(Generic[T]):
+class JsonStateFile(Generic[T]):
     """One value as a JSON file."""
 
     def __init__(self, path: Path, kind: type[T]) -> None:

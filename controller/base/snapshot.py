@@ -12,19 +12,19 @@ from numpy.typing import ArrayLike, NDArray
 from controller.base.names import Names
 
 
-class Saved(NamedTuple):
+class AxisArray(NamedTuple):
     """One array. An axis called node, site or content follows names; any other is positional."""
 
     axes: tuple[str, ...]
     values: NDArray[Any]
 
 
-Snapshot = dict[str, Saved]
+Snapshot = dict[str, AxisArray]
 
 
-def saved(values: ArrayLike, *axes: str) -> Saved:
+def saved(values: ArrayLike, *axes: str) -> AxisArray:
     """A copy of `values`, so that it can be written out while the original moves on."""
-    return Saved(axes, np.array(values))
+    return AxisArray(axes, np.array(values))
 
 
 def nest(prefix: str, snapshot: Snapshot) -> Snapshot:
@@ -51,7 +51,7 @@ def carry_over(old: Snapshot, old_names: Names, fresh: Snapshot, names: Names) -
         if axes != new_axes or any(a not in labels and was != size for a, was, size in sizes):
             continue
         if old_names == names or not labels.keys() & set(axes):
-            result[key] = Saved(axes, before.astype(blank.dtype))
+            result[key] = AxisArray(axes, before.astype(blank.dtype))
             continue
         source, target = [], []
         for axis, _, size in sizes:
@@ -65,5 +65,5 @@ def carry_over(old: Snapshot, old_names: Names, fresh: Snapshot, names: Names) -
                 target.append(np.arange(size))
         values = blank.copy()
         values[np.ix_(*target)] = before[np.ix_(*source)]
-        result[key] = Saved(axes, values)
+        result[key] = AxisArray(axes, values)
     return result

@@ -6,20 +6,24 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from controller.base.names import ORIGIN
 from controller.config.schema import Config, Mqtt, Place, Site
-from controller.formats.validation import Problem, unknown
+from controller.formats.validation import ValidationIssue, unknown
 from controller.formats.yaml_tree import Key
 
 _LOOPBACK = ("127.0.0.1", "localhost")
 _MAX_FORECAST_VALUES = 100_000_000
 
 
-def errors(config: Config) -> Iterator[Problem]:
+def errors(config: Config) -> Iterator[ValidationIssue]:
     yield from _broker(config.mqtt)
     yield from _distance_sources(config)
     if "@" in (config.solver.scheduler or ""):
-        yield Problem(("solver", "scheduler"), "expected an address with no user or password")
+        yield ValidationIssue(
+            ("solver", "scheduler"), "expected an address with no user or password"
+        )
     if ORIGIN in config.sites:
-        yield Problem(("sites", ORIGIN), "this name is reserved for traffic that no site takes")
+        yield ValidationIssue(
+            ("sites", ORIGIN), "this name is reserved for traffic that no site takes"
+        )
     for name, site in config.sites.items():
         yield from _replica_counts(("sites", name), site, config.contents)
     for name, node in config.access_nodes.items():
@@ -29,7 +33,7 @@ def errors(config: Config) -> Iterator[Problem]:
     yield from _horizon(config)
 
 
-def warnings(config: Config) -> Iterator[Problem]:
+def warnings(config: Config) -> Iterator[ValidationIssue]:
     """What may be meant, but is more often a slip. Call this once distances are resolved."""
     open_sites = {name for name, s in config.sites.items() if s.max_replicas and not s.drain}
     reached = set()
@@ -39,42 +43,44 @@ def warnings(config: Config) -> Iterator[Problem]:
         reached |= near
         if not near & open_sites:
             message = f"no site in reach takes replicas, so its traffic goes to {ORIGIN}"
-            yield Problem(("access_nodes", name), message)
+            yield ValidationIssue(("access_nodes", name), message)
     for name in config.sites:
         if name in open_sites and name not in reached:
-            yield Problem(("sites", name), "no access node has this site in reach")
+            yield ValidationIssue(("sites", name), "no access node has this site in reach")
     # Only a warning: `check` often runs on another machine, or as another user, than the daemon.
     files = {("tls", name): path for name, path in config.mqtt.tls or ()}
     for key, path in ({("password_file",): config.mqtt.password_file} | files).items():
         if path and not os.access(path, os.R_OK):
-            yield Problem(("mqtt", *key), f"{path} cannot be read")
+            yield ValidationIssue(("mqtt", *key), f"{path} cannot be read")
 
 
-def _broker(mqtt: Mqtt) -> Iterator[Problem]:
+def _broker(mqtt: Mqtt) -> Iterator[ValidationIssue]:
     if mqtt.tls and mqtt.tls.key_file and not mqtt.tls.cert_file:
-        yield Problem(("mqtt", "tls", "key_file"), "a key needs its cert_file")
+        yield ValidationIssue(("mqtt", "tls", "key_file"), "a key needs its cert_file")
     passwords = [name for name in ("password_file", "password_credential") if getattr(mqtt, name)]
     if len(passwords) > 1:
-        yield Problem(("mqtt", passwords[1]), f"set this or {passwords[0]}, not both")
+        yield ValidationIssue(("mqtt", passwords[1]), f"set this or {passwords[0]}, not both")
     if passwords and not mqtt.username:
-        yield Problem(("mqtt", passwords[0]), "a password needs a username")
+        yield ValidationIssue(("mqtt", passwords[0]), "a password needs a username")
     if not mqtt.embedded:
         return
     if mqtt.tls:
-        yield Problem(("mqtt", "tls"), "the embedded broker has no TLS; use a broker of your own")
+        yield ValidationIssue(
+            ("mqtt", "tls"), "the embedded broker has no TLS; use a broker of your own"
+        )
     if passwords:
-        yield Problem(("mqtt", passwords[0]), "the embedded broker checks no password")
+        yield ValidationIssue(("mqtt", passwords[0]), "the embedded broker checks no password")
     if mqtt.host not in _LOOPBACK:
-        yield Problem(("mqtt", "host"), "the embedded broker listens on 127.0.0.1 only")
+        yield ValidationIssue(("mqtt", "host"), "the embedded broker listens on 127.0.0.1 only")
 
 
-def _distance_sources(config: Config) -> Iterator[Problem]:
+def _distance_sources(config: Config) -> Iterator[ValidationIssue]:
     """Sources differ in unit, so a mixture would compare milliseconds with kilometres."""
     source = config.distances
     if source.table and source.topology:
-        yield Problem(("distances", "topology"), "set this or table, not both")
+        yield ValidationIssue(("distances", "topology"), "set this or table, not both")
     if source.table and source.scale != 1:
-        yield Problem(("distances", "scale"), "a table is used as it is written")
+        yield ValidationIssue(("distances", "scale"), "a table is used as it is written")
     sections: dict[str, Mapping[str, Place]] = {
         "sites": config.sites,
         "access_nodes": config.access_nodes,
@@ -83,51 +89,55 @@ def _distance_sources(config: Config) -> Iterator[Problem]:
         for name, place in places.items():
             if place.coordinates and (source.table or source.topology):
                 used = "table" if source.table else "topology"
-                yield Problem((section, name, "coordinates"), f"set these or a {used}, not both")
+                yield ValidationIssue(
+                    (section, name, "coordinates"), f"set these or a {used}, not both"
+                )
             if place.topology_node and not source.topology:
-                yield Problem((section, name, "topology_node"), "needs distances.topology")
+                yield ValidationIssue((section, name, "topology_node"), "needs distances.topology")
 
 
-def _replica_counts(key: Key, site: Site, contents: Collection[str]) -> Iterator[Problem]:
+def _replica_counts(key: Key, site: Site, contents: Collection[str]) -> Iterator[ValidationIssue]:
     yield from _unknown_keys((*key, "min_replicas"), site.min_replicas, "content", contents)
     yield from _unknown_keys((*key, "pinned"), site.pinned, "content", contents)
     for content, count in site.pinned.items():
         if count < (least := site.min_replicas.get(content, 0)):
-            yield Problem((*key, "pinned", content), f"{count} is below min_replicas of {least}")
+            yield ValidationIssue(
+                (*key, "pinned", content), f"{count} is below min_replicas of {least}"
+            )
     needed = sum((site.min_replicas | site.pinned).values())
     if needed > site.max_replicas and not site.drain:
         message = f"{site.max_replicas} is below the {needed} that min_replicas and pinned ask for"
-        yield Problem((*key, "max_replicas"), message)
+        yield ValidationIssue((*key, "max_replicas"), message)
 
 
-def _horizon(config: Config) -> Iterator[Problem]:
+def _horizon(config: Config) -> Iterator[ValidationIssue]:
     """A slip of unit, such as 10ms for 10m, would otherwise end in running out of memory."""
     steps = round((config.rollout.warmup + config.interval) / config.sample_period)
     series = len(config.access_nodes) * len(config.contents)
     if steps * series > _MAX_FORECAST_VALUES:
-        yield Problem(
+        yield ValidationIssue(
             ("rollout", "warmup") if config.rollout.warmup > config.interval else ("interval",),
             f"warmup and interval span {steps:,} samples of {series:,} series, over the limit of "
             f"{_MAX_FORECAST_VALUES:,} forecast values; shorten them or raise sample_period",
         )
 
 
-def _events(config: Config) -> Iterator[Problem]:
+def _events(config: Config) -> Iterator[ValidationIssue]:
     for at, event in enumerate(config.events):
         if event.end <= event.start:
-            yield Problem(("events", at, "end"), "must be after start")
+            yield ValidationIssue(("events", at, "end"), "must be after start")
         if event.content not in config.contents:
             message = unknown("content", event.content, config.contents)
-            yield Problem(("events", at, "content"), message)
+            yield ValidationIssue(("events", at, "content"), message)
         for position, node in enumerate(event.access_nodes):
             key = ("events", at, "access_nodes", position)
             if node not in config.access_nodes:
-                yield Problem(key, unknown("access node", node, config.access_nodes))
+                yield ValidationIssue(key, unknown("access node", node, config.access_nodes))
             elif node in event.access_nodes[:position]:
-                yield Problem(key, f"{node} is listed twice")
+                yield ValidationIssue(key, f"{node} is listed twice")
 
 
 def _unknown_keys(
     key: Key, names: Iterable[str], kind: str, known: Collection[str]
-) -> Iterator[Problem]:
-    return (Problem((*key, n), unknown(kind, n, known)) for n in names if n not in known)
+) -> Iterator[ValidationIssue]:
+    return (ValidationIssue((*key, n), unknown(kind, n, known)) for n in names if n not in known)

@@ -12,7 +12,7 @@ from controller.config.geo import great_circle_km, unit_vectors
 from controller.config.schema import Config, Place
 from controller.errors import did_you_mean
 from controller.formats.documents import Document
-from controller.formats.validation import Problem, unknown
+from controller.formats.validation import ValidationIssue, unknown
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ def with_distances(config: Config, document: Document) -> Config:
     """`config` with each distance written at its access node. Those already there win."""
     source = config.distances
     document.refuse(
-        Problem(("distances", key), f"{path} does not exist or cannot be read")
+        ValidationIssue(("distances", key), f"{path} does not exist or cannot be read")
         for key, path in source
         if isinstance(path, Path) and not os.access(path, os.R_OK)
     )
@@ -51,7 +51,7 @@ def _from_table(path: Path, config: Config, document: Document) -> Distances:
     table = read_distance_table(path, list(config.access_nodes), list(config.sites))
     present = {"access_nodes": table.nodes, "sites": table.sites}
     problems = (
-        Problem((section, name), f"is not in {path}{did_you_mean(name, table.labels)}")
+        ValidationIssue((section, name), f"is not in {path}{did_you_mean(name, table.labels)}")
         for section, name, _, written in _places(config)
         if name not in present[section] and not written
     )
@@ -75,7 +75,7 @@ def _along_topology(path: Path, config: Config, document: Document) -> Distances
             attached[section][name] = node
         elif place.topology_node or not written:
             message = unknown("topology_node", label, topology.nodes)
-            problems.append(Problem((section, name, "topology_node"), message))
+            problems.append(ValidationIssue((section, name, "topology_node"), message))
     document.refuse(problems)
     nodes, sites = attached["access_nodes"], attached["sites"]
     index = {name: at for at, name in enumerate(topology.nodes)}

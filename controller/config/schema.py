@@ -144,7 +144,7 @@ class Costs(Section):
     """For each replica removed."""
 
 
-class Rollout(Section):
+class RolloutSettings(Section):
     confirm: bool = True
     """Wait for the agents' status. `false`: there are no agents, so trust `warmup`."""
     warmup: Duration = 30.0
@@ -306,7 +306,7 @@ class Config(Section):
     paused: bool = False
     """Keep learning and exporting, but change nothing, except to steer around a failure."""
     costs: Costs = Costs()
-    rollout: Rollout = Rollout()
+    rollout: RolloutSettings = RolloutSettings()
     demand: Demand = Demand()
     forecast: Forecasting = Forecasting()
     routing: Routing = Routing()

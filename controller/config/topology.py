@@ -26,7 +26,7 @@ _KILOMETRES = ("length", "distance", "dist", "km")
 _OTHER_LENGTHS = ("latency", "delay", "rtt", "weight", "cost")
 
 
-class Link(NamedTuple):
+class Edge(NamedTuple):
     a: str
     b: str
     length: float
@@ -36,7 +36,7 @@ class Link(NamedTuple):
 class Topology:
     nodes: tuple[str, ...]
     """Labels. A repeated one is followed by `#` and the node's id."""
-    links: tuple[Link, ...]
+    links: tuple[Edge, ...]
     """Each runs both ways, and no two join the same nodes."""
     assumptions: tuple[str, ...]
     """What the file left open and how it was settled, for the user to see."""
@@ -176,7 +176,7 @@ class _Reader:
         both_ways = np.unique(np.concatenate([ends, ends[:, ::-1]]), axis=0)
         return _matrix(both_ways, np.ones(len(both_ways)), len(self._names))
 
-    def _shortest_links(self, lengths: Floats) -> tuple[Link, ...]:
+    def _shortest_links(self, lengths: Floats) -> tuple[Edge, ...]:
         shortest: dict[tuple[int, int], float] = {}
         for (a, b), length in zip(np.sort(self._ends).tolist(), lengths.tolist(), strict=True):
             if a != b:
@@ -185,7 +185,7 @@ class _Reader:
             self._assumed.append(
                 f"only the shortest of parallel links counts, and no loop: {dropped} left out"
             )
-        return tuple(Link(self._names[a], self._names[b], d) for (a, b), d in shortest.items())
+        return tuple(Edge(self._names[a], self._names[b], d) for (a, b), d in shortest.items())
 
     def _number(self, element: Element, names: Sequence[str], low: float, high: float) -> float:
         """NaN when the element has none of the attributes."""

@@ -3,9 +3,9 @@
 A driver does three things, and owns every clock, socket and process:
 
     loop.sample(rates, wall)                      each sample period
-    if round := loop.due(fleet, now):             then solve round.problem, however it likes,
-        loop.accept(round, plan, fleet, now)      and hand back the plan, or None
-    while commands := loop.step(fleet, now): …    after either, and whenever an agent reports
+    if round := loop.due(observed, now):             then solve round.problem, however it likes,
+        loop.accept(round, plan, observed, now)      and hand back the plan, or None
+    while commands := loop.step(observed, now): …    after either, and whenever an agent reports
 
 `now` is steady time, for timeouts. `wall` is Unix time, for the calendar; it may jump.
 """
@@ -23,17 +23,17 @@ from controller.base.names import Names
 from controller.base.snapshot import Snapshot, carry_over, nest, part
 from controller.config import Config, Network
 from controller.control import reasons
-from controller.control.demand.staleness import Silence
-from controller.control.forecast.calibrated import Outlook
-from controller.control.forecast.events import Calendar
+from controller.control.demand.staleness import Staleness
+from controller.control.forecast.calibrated import CalibratedForecast
+from controller.control.forecast.events import AnnouncedEvents
 from controller.control.placement.goal import Goal
 from controller.control.placement.greedy import greedy
 from controller.control.placement.problem import Plan, Problem
 from controller.control.placement.scale_down import surging
 from controller.control.placement.verify import faults
 from controller.control.reasons import Reason
-from controller.control.rollout import NEVER, Commands, Fleet, Rollout, Timing
-from controller.control.routing.router import Steering, site_load
+from controller.control.rollout import NEVER, Commands, Observed, Rollout, Timing
+from controller.control.routing.router import SplitRouter, site_load
 from controller.control.view import View
 
 Trigger = Literal["start", "interval", "surge", "sites"]
@@ -64,15 +64,17 @@ class Loop:
         )
         self._rollout = Rollout(names, self.network.max_replicas, timing)
         self._goal = Goal(config, self.network, self._rollout)
-        self._outlook = Outlook(config, self.network)
-        self._silence = Silence(names, math.ceil(config.demand.forget_after / config.sample_period))
-        self._calendar = Calendar(config.events, names)
+        self._forecast = CalibratedForecast(config, self.network)
+        self._staleness = Staleness(
+            names, math.ceil(config.demand.forget_after / config.sample_period)
+        )
+        self._events = AnnouncedEvents(config.events, names)
         self._z = NormalDist().inv_cdf(1 - config.epsilon)
 
         self._wall = 0.0
         self._samples_since_round = 0
         self._trigger: Trigger | None = "start"
-        self._steering: Steering | None = None
+        self._steering: SplitRouter | None = None
         self._reasons: list[Reason] = []
 
     @property
@@ -88,9 +90,9 @@ class Loop:
         """Learn from the sample that began at `wall`. `rates` [node, content] is NaN if missing."""
         capacity = self._rollout.readiness.ready * self.network.capacity
         limited = self._goal.overflowing | self.config.paused
-        self._outlook.observe(rates, wall, self._rollout.shifts.share, capacity, limited)
-        self._silence.observe(rates)
-        self._calendar.observe(rates, wall)
+        self._forecast.observe(rates, wall, self._rollout.splits.share, capacity, limited)
+        self._staleness.observe(rates)
+        self._events.observe(rates, wall)
         self._wall = wall + self.config.sample_period
 
         self._samples_since_round += 1
@@ -103,24 +105,24 @@ class Loop:
                 if surging(self._router().peak(plan.share), planned):
                     self._trigger = "surge"
 
-    def due(self, fleet: Fleet, now: float) -> Round | None:
+    def due(self, observed: Observed, now: float) -> Round | None:
         """The problem to solve now, if any. Call it only while no round is being solved."""
-        self._observe(fleet, now)
-        if self._trigger is None or self.config.paused or not self._silence.known.any():
+        self._observe(observed, now)
+        if self._trigger is None or self.config.paused or not self._staleness.known.any():
             return None
         trigger, self._trigger, self._samples_since_round = self._trigger, None, 0
-        expected = self._calendar.added_to(self._outlook.horizon(), *self._planned_stretch())
-        floor = self._silence.floor(self._goal.replicas, self._rollout.shifts.share)
+        expected = self._events.added_to(self._forecast.horizon(), *self._planned_stretch())
+        floor = self._staleness.floor(self._goal.replicas, self._rollout.splits.share)
         return Round(self._goal.problem(expected, floor), trigger, self.network)
 
-    def overtaken(self, round: Round) -> bool:
+    def preempted(self, round: Round) -> bool:
         """Whether the solve of `round` should end now, because a more urgent one is waiting."""
         urgent = self._trigger in ("surge", "sites") and round.trigger == "interval"
         return urgent or self._outdated(round)
 
-    def accept(self, round: Round, plan: Plan | None, fleet: Fleet, now: float) -> Verdict:
+    def accept(self, round: Round, plan: Plan | None, observed: Observed, now: float) -> Verdict:
         """Make a plan the goal, once it has been verified. None means that the solver failed."""
-        self._observe(fleet, now)
+        self._observe(observed, now)
         if self._outdated(round):
             self._trigger = self._trigger or "sites"
             return "outdated"
@@ -129,20 +131,20 @@ class Loop:
             verdict, plan = "fallback", greedy(round.problem)
             if not self._sound(round.problem, plan, "the greedy"):
                 return "kept"
-        events = self._calendar.between(*self._planned_stretch())
+        events = self._events.between(*self._planned_stretch())
         self._reasons += self._goal.move(round.problem, plan, round.trigger == "surge", events, now)
         if not self.config.routing.revise:
             self._steering = None
         return verdict
 
-    def step(self, fleet: Fleet, now: float) -> Commands | None:
+    def step(self, observed: Observed, now: float) -> Commands | None:
         """The next commands to publish, if any."""
-        self._observe(fleet, now)
+        self._observe(observed, now)
         if not self._goal.exists:
             return None
         router = self._router()
         commands = self._rollout.step(
-            self._goal.replicas, fleet, router, now, paused=self.config.paused
+            self._goal.replicas, observed, router, now, paused=self.config.paused
         )
         if commands:
             ready = self._rollout.readiness.ready
@@ -172,29 +174,29 @@ class Loop:
         for site in sites:
             rollout.adopt_site(site, replicas[site][1], replicas[site][0])
         for node, (sent, share) in splits.items():
-            if sent > rollout.shifts.sent[node]:
+            if sent > rollout.splits.sent[node]:
                 rollout.adopt_node(node, share, sent, reach[node])
         if sites:
             self._reasons += self._goal.adopt(sites, now)
             self._guard_inherited()
 
     def view(self, now: float) -> View:
-        readiness, shifts, router = self._rollout.readiness, self._rollout.shifts, self._router()
-        demand = np.nan_to_num(self._silence.last)
-        load = site_load(shifts.share, demand)
+        readiness, splits, router = self._rollout.readiness, self._rollout.splits, self._router()
+        demand = np.nan_to_num(self._staleness.last)
+        load = site_load(splits.share, demand)
         overflow = demand.sum(axis=0) - load.sum(axis=0)
         plan = self._goal.plan
         return View(
             config=self.config,
             network=self.network,
             epoch=self.epoch,
-            demand=self._silence.last,
-            fresh=self._silence.fresh,
-            forecast=self._outlook.next_sample().demand,
-            accuracy=self._outlook.accuracy(),
-            share=shifts.share,
+            demand=self._staleness.last,
+            fresh=self._staleness.fresh,
+            forecast=self._forecast.next_sample().demand,
+            accuracy=self._forecast.accuracy(),
+            share=splits.share,
             load=load,
-            peak=router.peak(shifts.share),
+            peak=router.peak(splits.share),
             overflow=np.where(overflow > 1e-6 * demand.sum(axis=0), overflow, 0.0),
             desired=self._goal.replicas,
             ordered=self._rollout.ordered,
@@ -202,7 +204,7 @@ class Loop:
             online=readiness.online,
             stalled=readiness.stalled,
             waiting_for_ready=now - float(np.nanmin(readiness.waiting_since, initial=now)),
-            waiting_for_shift=now - float(np.nanmin(shifts.waiting_since, initial=now)),
+            waiting_for_shift=now - float(np.nanmin(splits.waiting_since, initial=now)),
             cost=self._goal.cost,
             gap=plan.gap if plan else None,
         )
@@ -214,9 +216,9 @@ class Loop:
     def learned(self) -> Snapshot:
         """What is known about demand: larger, and enough to store once an interval."""
         return (
-            nest("outlook", self._outlook.snapshot())
-            | nest("silence", self._silence.snapshot())
-            | nest("calendar", self._calendar.snapshot())
+            nest("outlook", self._forecast.snapshot())
+            | nest("silence", self._staleness.snapshot())
+            | nest("calendar", self._events.snapshot())
         )
 
     def restore_commanded(self, snapshot: Snapshot, names: Names, now: float) -> None:
@@ -231,14 +233,14 @@ class Loop:
         blank = self.learned()
         same_method = part("outlook.forecast", blank).keys() & part("outlook.forecast", snapshot)
         snapshot = carry_over(snapshot, names, blank, self.names)
-        self._outlook.restore(part("outlook", snapshot))
-        self._silence.restore(part("silence", snapshot))
-        self._calendar.restore(part("calendar", snapshot))
+        self._forecast.restore(part("outlook", snapshot))
+        self._staleness.restore(part("silence", snapshot))
+        self._events.restore(part("calendar", snapshot))
         if not same_method:
             # A forecaster with no history says zero, which would be taken for known demand.
             unrouted = np.zeros(self.names.shape)
             began, limited = wall - self.config.sample_period, self._goal.overflowing
-            self._outlook.observe(self._silence.last, began, unrouted, unrouted[0], limited)
+            self._forecast.observe(self._staleness.last, began, unrouted, unrouted[0], limited)
         self._wall, self._steering = wall, None
 
     def _outdated(self, round: Round) -> bool:
@@ -249,29 +251,29 @@ class Loop:
 
     def _guard_inherited(self) -> None:
         """Replicas that we did not size ourselves stay until their nodes' demand is known."""
-        shifts, reach = self._rollout.shifts, np.isfinite(self.network.distance)
-        no_split = (shifts.sent == NEVER)[:, None]
-        self._silence.adopt(np.where(no_split, reach, shifts.share.any(axis=2)))
+        splits, reach = self._rollout.splits, np.isfinite(self.network.distance)
+        no_split = (splits.sent == NEVER)[:, None]
+        self._staleness.adopt(np.where(no_split, reach, splits.share.any(axis=2)))
 
-    def _adopt_reported(self, fleet: Fleet, now: float) -> None:
+    def _adopt_reported(self, observed: Observed, now: float) -> None:
         """A site's own word is the only record left when our state and the broker's are lost."""
-        epochs = fleet.site_epoch.clip(min=0)
-        ahead = fleet.online & (epochs > self._rollout.sent) & fleet.ready.any(axis=1)
+        epochs = observed.site_epoch.clip(min=0)
+        ahead = observed.online & (epochs > self._rollout.sent) & observed.ready.any(axis=1)
         if ahead.any():
-            found = {int(j): (int(epochs[j]), fleet.ready[j]) for j in np.flatnonzero(ahead)}
+            found = {int(j): (int(epochs[j]), observed.ready[j]) for j in np.flatnonzero(ahead)}
             self.adopt(found, {}, self.epoch, now)
 
     def _planned_stretch(self) -> tuple[float, float]:
         return self._wall, self._wall + self.config.rollout.warmup + self.config.interval
 
-    def _observe(self, fleet: Fleet, now: float) -> None:
+    def _observe(self, observed: Observed, now: float) -> None:
         # Adopting publishes to every site, so with nothing else to go on it waits for counters:
         # by then the other sites have reconnected too.
-        if self._goal.exists or self._silence.known.any():
-            self._adopt_reported(fleet, now)
+        if self._goal.exists or self._staleness.known.any():
+            self._adopt_reported(observed, now)
         readiness = self._rollout.readiness
         online, stalled = readiness.online, readiness.stalled
-        self._rollout.observe(fleet, now)
+        self._rollout.observe(observed, now)
         news = [
             *reasons.for_sites(self.names, online, readiness.online),
             *reasons.for_stalls(self.names, stalled, readiness.stalled),
@@ -280,13 +282,13 @@ class Loop:
             self._reasons += news
             self._trigger = "sites"
 
-    def _router(self) -> Steering:
+    def _router(self) -> SplitRouter:
         if self._steering is None:
             routing = self.config.routing
-            self._steering = Steering(
+            self._steering = SplitRouter(
                 network=self.network,
-                expected=self._outlook.next_sample(),
-                known=self._silence.known,
+                expected=self._forecast.next_sample(),
+                known=self._staleness.known,
                 z=self._z,
                 min_shift=routing.min_shift,
                 follow=None if routing.revise else self._goal.plan,

@@ -13,7 +13,7 @@ from controller.config import Config
 from controller.control.loop import Loop, Round, Verdict
 from controller.control.placement.problem import Plan
 from controller.control.reasons import Reason
-from controller.control.rollout import Fleet
+from controller.control.rollout import Observed
 from controller.control.view import View
 from controller.daemon.inbox import Retained
 from controller.daemon.store import Store
@@ -88,13 +88,13 @@ class Engine:
     def save_commanded(self) -> None:
         self._store.save(_COMMANDED, self.loop.commanded(), self.loop.names)
 
-    def adopt(self, found: Retained, fleet: Fleet, now: float) -> None:
+    def adopt(self, found: Retained, observed: Observed, now: float) -> None:
         names = self.loop.names
         # Where a site's command is missing or outdated, the loop adopts the site's own word.
         replicas = {}
         for site, command in found.replicas.items():
             j = names.site_index.get(site)
-            if j is not None and command.epoch >= fleet.site_epoch[j]:
+            if j is not None and command.epoch >= observed.site_epoch[j]:
                 replicas[j] = command.epoch, codec.counts_of(command.replicas, names)
         splits = {
             names.node_index[node]: (command.epoch, codec.shares_of(command.split, names))
@@ -108,17 +108,21 @@ class Engine:
         self._clear_removed(found.replicas, found.splits)
 
     def decide(
-        self, fleet: Fleet, solved: tuple[Round, Plan | None] | None, solver_idle: bool, now: float
+        self,
+        observed: Observed,
+        solved: tuple[Round, Plan | None] | None,
+        solver_idle: bool,
+        now: float,
     ) -> Decided:
-        verdict = self.loop.accept(*solved, fleet, now) if solved else None
+        verdict = self.loop.accept(*solved, observed, now) if solved else None
         messages: list[Outgoing] = []
-        while commands := self.loop.step(fleet, now):
+        while commands := self.loop.step(observed, now):
             messages += codec.encode(commands, self.loop.names, self._topics)
         if messages:
             # Stored first: after a crash, no epoch that was published can be issued again.
             self.save_commanded()
         messages, self._cleared = messages + self._cleared, []
-        round = self.loop.due(fleet, now) if solver_idle else None
+        round = self.loop.due(observed, now) if solver_idle else None
         return Decided([] if self._shadow else messages, verdict, round)
 
     def report(self, now: float) -> tuple[View, list[Reason]]:

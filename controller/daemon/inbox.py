@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from controller.base.logs import Throttled
 from controller.config import Config, Network
 from controller.control.demand import Meter
-from controller.control.rollout import NEVER, Fleet
+from controller.control.rollout import NEVER, Observed
 from controller.daemon.clock import Clock
 from controller.daemon.monitoring.telemetry import Telemetry
 from controller.protocol.codec import counts_of
@@ -88,14 +88,14 @@ class Inbox:
             self._warnings.warning(refusal.reason, self._clock.now(), text)
             return None
 
-    def fleet(self) -> Fleet:
+    def observed(self) -> Observed:
         names, now = self._names, self._clock.now()
-        fleet = Fleet.unheard(names)
+        observed = Observed.unheard(names)
         for j, site in enumerate(names.sites):
             if status := self._sites.get(site):
-                fleet.heard[j], fleet.online[j] = True, status.online
-                fleet.site_epoch[j] = NEVER if status.epoch is None else status.epoch
-                fleet.ready[j] = counts_of(status.ready, names)
+                observed.heard[j], observed.online[j] = True, status.online
+                observed.site_epoch[j] = NEVER if status.epoch is None else status.epoch
+                observed.ready[j] = counts_of(status.ready, names)
         for i, node in enumerate(names.nodes):
             if reporters := self._nodes.get(node):
                 # A proxy outlives its agent, so an offline one counts until it is long gone.
@@ -104,8 +104,8 @@ class Inbox:
                     for applied in reporters.values()
                     if now - (applied.offline_since or now) <= self._forget_after
                 ]
-                fleet.node_epoch[i] = min(epochs or [a.epoch for a in reporters.values()])
-        return fleet
+                observed.node_epoch[i] = min(epochs or [a.epoch for a in reporters.values()])
+        return observed
 
     def _dispatch(self, address: Address, message: Incoming) -> ControllerStatus | None:
         kind, name, reporter = address

@@ -26,7 +26,7 @@ _QUIET = 0.1
 _BEATS_PER_KEEPALIVE = 5
 
 
-class Link:
+class Leadership:
     def __init__(
         self, settings: Mqtt, inbox: Inbox, telemetry: Telemetry, on_change: Callable[[], None]
     ) -> None:

@@ -14,10 +14,10 @@ from controller.daemon.clock import Clock
 from controller.daemon.embedded_broker import LOOPBACK, embedded_broker
 from controller.daemon.engine import SHADOW_FOLDER, Engine
 from controller.daemon.inbox import Inbox
-from controller.daemon.leadership import Link
+from controller.daemon.leadership import Leadership
 from controller.daemon.monitoring import http
 from controller.daemon.monitoring.telemetry import RoundReport, Telemetry
-from controller.daemon.solve_runner import Rounds
+from controller.daemon.solve_runner import SolveRunner
 from controller.daemon.store import Store
 from controller.errors import InputError, OperationError
 from controller.protocol.mqtt import check_credentials
@@ -55,14 +55,14 @@ class Daemon:
         self._store = Store(config.state_dir / SHADOW_FOLDER if shadow else config.state_dir)
         self._engine = Engine(config, self._store, shadow=shadow)
         self._inbox = Inbox(config, self._clock, self.telemetry, self._wake.set)
-        self._link = Link(mqtt, self._inbox, self.telemetry, self._wake.set)
+        self._leadership = Leadership(mqtt, self._inbox, self.telemetry, self._wake.set)
         problems = self._store.folder / "problems"
-        self._rounds = Rounds(solver or SolverProcess(), problems, self._wake.set)
+        self._solves = SolveRunner(solver or SolverProcess(), problems, self._wake.set)
 
     @property
     def idle(self) -> bool:
         """Whether nothing more will happen until a message comes or the clock moves."""
-        working = self._wake.is_set() or self._rounds.current or not self._link.ready
+        working = self._wake.is_set() or self._solves.current or not self._leadership.ready
         return self._waiting and not working
 
     def wake(self) -> None:
@@ -84,14 +84,14 @@ class Daemon:
             stack.callback(self._store.unlock)
             if not await self._take_lock():
                 return
-            await stack.enter_async_context(self._rounds)
+            await stack.enter_async_context(self._solves)
             await self._restore()
             await self._listen(stack)
             systemd.notify("READY=1")
             self.started.set()
 
             async with asyncio.TaskGroup() as tasks:
-                link = tasks.create_task(self._link.run(shadow=self._shadow))
+                link = tasks.create_task(self._leadership.run(shadow=self._shadow))
                 await self._control()
                 systemd.notify("STOPPING=1")
                 await asyncio.to_thread(self._engine.save_learned, self._inbox.meter.snapshot())
@@ -141,7 +141,7 @@ class Daemon:
         clock, period = self._clock, self._config.sample_period
         next_sample = clock.now() + period
         while not self._stopping:
-            warm_at = self._engine.loop.wake_at if self._link.ready else None
+            warm_at = self._engine.loop.wake_at if self._leadership.ready else None
             due = min(next_sample, warm_at or next_sample)
             self._waiting = True
             with suppress(TimeoutError):
@@ -165,7 +165,7 @@ class Daemon:
             rates = self._inbox.meter.sample(self._clock.now())
             began = self._clock.wall() - self._config.sample_period
             save = await asyncio.to_thread(self._engine.sample, rates, began)
-        if self._link.ready:
+        if self._leadership.ready:
             await self._decide()
         if save:
             await asyncio.to_thread(self._engine.save_learned, self._inbox.meter.snapshot())
@@ -174,14 +174,14 @@ class Daemon:
             self.telemetry.note_sample()
 
     async def _decide(self) -> None:
-        engine, rounds = self._engine, self._rounds
-        fleet, now = self._inbox.fleet(), self._clock.now()
-        if found := self._link.take_found():
+        engine, rounds = self._engine, self._solves
+        fleet, now = self._inbox.observed(), self._clock.now()
+        if found := self._leadership.take_found():
             await asyncio.to_thread(engine.adopt, found, fleet, now)
         solved = rounds.take()
         answer = (solved.round, solved.plan) if solved else None
         decided = await asyncio.to_thread(engine.decide, fleet, answer, not rounds.current, now)
-        self._link.send(decided.messages, engine.loop.epoch)
+        self._leadership.send(decided.messages, engine.loop.epoch)
 
         if solved and decided.verdict:
             solution = solved.solution
@@ -195,8 +195,8 @@ class Daemon:
             self.telemetry.note_round(report)
         if decided.round:
             rounds.start(decided.round, self._config)
-        elif rounds.current and engine.loop.overtaken(rounds.current):
-            rounds.hurry()
+        elif rounds.current and engine.loop.preempted(rounds.current):
+            rounds.stop_early()
 
     async def _report(self) -> None:
         telemetry = self.telemetry

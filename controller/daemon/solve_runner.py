@@ -33,7 +33,7 @@ class Solved:
         return self.solution.plan if self.solution else None
 
 
-class Rounds:
+class SolveRunner:
     def __init__(self, solver: SolverProcess, folder: Path, on_solved: Callable[[], None]) -> None:
         self._solver, self._folder, self._on_solved = solver, folder, on_solved
         self._task: asyncio.Task[Solved] | None = None
@@ -75,9 +75,9 @@ class Rounds:
         task, self._task, self.current = self._task, None, None
         return task.result()
 
-    def hurry(self) -> None:
+    def stop_early(self) -> None:
         """End the solve under way, with the best plan that it has."""
-        self._solver.hurry()
+        self._solver.stop_early()
 
     def _solve(self, round: Round, options: Options, keep: int) -> Solved:
         if keep:

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from controller.base.names import Names
-from controller.base.snapshot import Saved, Snapshot
+from controller.base.snapshot import AxisArray, Snapshot
 from controller.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -132,5 +132,5 @@ def _unpack(archive: Any, path: Path) -> tuple[Snapshot, Names]:
         if f"{key}@" in archive:
             stored, values = values, np.zeros(layout["shape"], dtype=values.dtype)
             values.flat[archive[f"{key}@"]] = stored
-        snapshot[key] = Saved(tuple(layout["axes"]), values.reshape(layout["shape"]))
+        snapshot[key] = AxisArray(tuple(layout["axes"]), values.reshape(layout["shape"]))
     return snapshot, Names(**{axis: tuple(names) for axis, names in manifest["names"].items()})

@@ -20,13 +20,13 @@ from controller.protocol.messages import (
     Topics,
 )
 from controller.protocol.mqtt import Connection, Incoming, Outgoing, stay_connected
-from controller.simulation.fleet import Sites
+from controller.simulation.fleet import SimulatedSites
 
 
 class Agents:
     """Every site and access node, on one connection."""
 
-    def __init__(self, config: Config, names: Names, sites: Sites) -> None:
+    def __init__(self, config: Config, names: Names, sites: SimulatedSites) -> None:
         self._settings, self._names, self._sites = config.mqtt, names, sites
         self._topics = Topics(config.mqtt.prefix)
         self.share = np.zeros(names.shape)

@@ -7,7 +7,7 @@ from controller.config import Network
 from controller.control.routing.router import site_load
 
 
-class History:
+class DemoHistory:
     """Rates are requests a second. Totals are by sample, and filled as far as `played`."""
 
     def __init__(self, network: Network, samples: int) -> None:

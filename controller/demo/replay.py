@@ -20,11 +20,11 @@ from controller.daemon.embedded_broker import LOOPBACK
 from controller.daemon.service import Daemon
 from controller.demo.agents import Agents
 from controller.demo.counters import RequestCounters
-from controller.demo.history import History
+from controller.demo.history import DemoHistory
 from controller.demo.pace import Pace
 from controller.errors import OperationError
 from controller.formats.trace import Trace
-from controller.simulation.fleet import Sites
+from controller.simulation.fleet import SimulatedSites
 from controller.simulation.scores import Tally
 from controller.solvers.solve import SIMULATION_WORK
 
@@ -66,9 +66,9 @@ class Replay:
         self.network = network = Network.from_config(config)
         self.clock = SteppedClock(trace.start)
         self.daemon = Daemon(config, clock=self.clock)
-        self._sites = Sites(config)
+        self._sites = SimulatedSites(config)
         self.agents = Agents(config, network.names, self._sites)
-        self.history = History(network, len(trace.rates))
+        self.history = DemoHistory(network, len(trace.rates))
         self.tally = Tally(config, network)
         self.pace = Pace(speed, trace.period, time.monotonic())
         self.starting = True

@@ -17,7 +17,7 @@ from pydantic_core import ErrorDetails
 from controller.errors import InputError
 from controller.formats import yaml_tree
 from controller.formats.text import MIB, read_text
-from controller.formats.validation import Problem, explain, follow
+from controller.formats.validation import ValidationIssue, explain, follow
 
 MAX_BYTES = 16 * MIB
 _PROBLEMS_SHOWN = 10
@@ -60,15 +60,15 @@ class Document:
             if not respelled:
                 raise self.error(explain(faults, self.data, model))
 
-    def error(self, problems: Iterable[Problem]) -> InputError:
+    def error(self, problems: Iterable[ValidationIssue]) -> InputError:
         return InputError("\n".join(self.describe(problems)))
 
-    def refuse(self, problems: Iterable[Problem]) -> None:
+    def refuse(self, problems: Iterable[ValidationIssue]) -> None:
         """Raise the error for `problems`, if there are any."""
         if described := self.describe(problems):
             raise InputError("\n".join(described))
 
-    def describe(self, problems: Iterable[Problem]) -> list[str]:
+    def describe(self, problems: Iterable[ValidationIssue]) -> list[str]:
         """`file:line: key: message` for each of the first few problems."""
         problems = iter(problems)
         first = list(islice(problems, _PROBLEMS_SHOWN))

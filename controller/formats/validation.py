@@ -43,7 +43,7 @@ _EXPECTED = {
 }
 
 
-class Problem(NamedTuple):
+class ValidationIssue(NamedTuple):
     key: Key
     message: str
 
@@ -103,22 +103,24 @@ def follow(data: Any, location: Sequence[str | int]) -> tuple[Key, Any]:
     return tuple(key), parent
 
 
-def explain(faults: list[ErrorDetails], data: Any, model: type[BaseModel]) -> Iterator[Problem]:
+def explain(
+    faults: list[ErrorDetails], data: Any, model: type[BaseModel]
+) -> Iterator[ValidationIssue]:
     schema = model.model_json_schema()
     for fault in faults:
         key, holder = follow(data, fault["loc"])
         extra = fault["type"] == "extra_forbidden"
         valueless = fault["input"] is EMPTY and isinstance(holder, dict)
         if valueless and extra and _follows_secret(holder, key[-1]):
-            yield Problem(key[:-1], "a comma splits a value; put the value in quotes")
+            yield ValidationIssue(key[:-1], "a comma splits a value; put the value in quotes")
         elif valueless and str(key[-1]).isdigit():
-            yield Problem(key, f"has no value; {_SPLIT_NUMBER}")
+            yield ValidationIssue(key, f"has no value; {_SPLIT_NUMBER}")
         elif extra:
             yield _unknown_key(key, fault["input"], schema)
         elif isinstance(cause := fault.get("ctx", {}).get("error"), SettingError):
-            yield Problem((*key, cause.key), str(cause))
+            yield ValidationIssue((*key, cause.key), str(cause))
         elif not _is_misspelt(fault, key, schema):
-            yield Problem(key, _message(fault))
+            yield ValidationIssue(key, _message(fault))
 
 
 def _is_misspelt(fault: ErrorDetails, key: Key, schema: dict[str, Any]) -> bool:
@@ -156,22 +158,26 @@ def _message(fault: ErrorDetails) -> str:
     return message
 
 
-def _unknown_key(key: Key, value: Any, schema: dict[str, Any]) -> Problem:
+def _unknown_key(key: Key, value: Any, schema: dict[str, Any]) -> ValidationIssue:
     name = str(key[-1])
     allowed = _allowed_keys(schema, key[:-1])
     if value is EMPTY and ":" in name:
         # The value is part of this key, and might be a secret.
-        return Problem(key[:-1], f"put a space after the colon of {shown(name.split(':')[0])}")
+        return ValidationIssue(
+            key[:-1], f"put a space after the colon of {shown(name.split(':')[0])}"
+        )
     if _SECRET.fullmatch(name) and "password_file" in allowed:
-        return Problem(key, "keep the password out of this file: set password_file instead")
+        return ValidationIssue(key, "keep the password out of this file: set password_file instead")
     # A known key in the wrong place is usually a slip of indentation.
     places = [(*key[:-1], section) for section in allowed]
     places += [key[:end] for end in reversed(range(len(key) - 1))]
     for place in places:
         if name in _allowed_keys(schema, place):
             where = f"under {dotted(place)}" if place else "at the top level"
-            return Problem(key, unknown("key", name, allowed, hint=f"; does it belong {where}?"))
-    return Problem(key, unknown("key", name, allowed))
+            return ValidationIssue(
+                key, unknown("key", name, allowed, hint=f"; does it belong {where}?")
+            )
+    return ValidationIssue(key, unknown("key", name, allowed))
 
 
 def _allowed_keys(schema: dict[str, Any], key: Key) -> list[str]:

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from scipy import sparse
 
 from controller.errors import InputError
-from controller.formats.validation import Problem, listed, unknown
+from controller.formats.validation import ValidationIssue, listed, unknown
 from controller.formats.yaml_tree import Key
 
 Amount = Annotated[float, Field(ge=0, le=1e18)]
@@ -30,7 +30,7 @@ class Whole(Input):
     """A planner's whole input."""
 
     @abstractmethod
-    def flaws(self) -> Iterator[Problem]:
+    def flaws(self) -> Iterator[ValidationIssue]:
         """Where its parts disagree. The config, a map or a trace may still fill some gaps."""
 
 
@@ -47,20 +47,20 @@ def over(entry: Entry, defaults: Entry) -> Entry:
 
 def strangers(
     key: Key, kind: str, names: Iterable[str], known: Collection[str]
-) -> Iterator[Problem]:
+) -> Iterator[ValidationIssue]:
     """A flaw for each of `names` that is not `known`."""
     for name in names:
         if name not in known:
-            yield Problem((*key, name), unknown(kind, name, known))
+            yield ValidationIssue((*key, name), unknown(kind, name, known))
 
 
 def link_flaws(
     links: Iterable[Link], kind: str, known: Collection[str], key: str = "links"
-) -> Iterator[Problem]:
+) -> Iterator[ValidationIssue]:
     for at, link in enumerate(links):
         for name in link[:2]:
             if name not in known:
-                yield Problem((key, at), unknown(kind, name, known))
+                yield ValidationIssue((key, at), unknown(kind, name, known))
 
 
 def graph_of(links: Iterable[Link], names: Sequence[str]) -> Any:
@@ -74,7 +74,7 @@ def graph_of(links: Iterable[Link], names: Sequence[str]) -> Any:
     return sparse.csr_array((list(lengths.values()), tuple(ends)), (len(names),) * 2, float)
 
 
-def refuse(flaws: Iterable[Problem]) -> None:
+def refuse(flaws: Iterable[ValidationIssue]) -> None:
     if found := list(islice(flaws, _FLAWS_SHOWN)):
         raise InputError("\n".join(map(str, found)))
 

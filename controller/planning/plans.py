@@ -12,7 +12,7 @@ DEFAULT_TIME_LIMIT = 60.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan:
+class OfflinePlan:
     cost: float
     lower_bound: float
     """No plan costs less."""
@@ -32,7 +32,7 @@ def check_method(name: str, methods: Collection[str]) -> None:
         raise InputError(unknown("method", name, methods))
 
 
-def cost_faults(plan: Plan, true_cost: float) -> list[str]:
+def cost_faults(plan: OfflinePlan, true_cost: float) -> list[str]:
     faults = []
     if not math.isclose(plan.cost, true_cost, rel_tol=1e-6, abs_tol=1e-12):
         faults.append(f"the cost is {true_cost:.9g}, not {plan.cost:.9g}")

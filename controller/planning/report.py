@@ -11,7 +11,7 @@ from rich.text import Text
 
 from controller.formats.validation import listed
 from controller.planning.adaptive.schema import AdaptivePlan, AdaptiveProblem, Step
-from controller.planning.plans import Plan
+from controller.planning.plans import OfflinePlan
 from controller.planning.provision.schema import ProvisionPlan, ProvisionProblem
 from controller.planning.qos.schema import QosPlan, QosProblem
 
@@ -109,7 +109,7 @@ def _arrows(path: list[Step]) -> str:
     return " → ".join((" ".join(path[0]), *changes))
 
 
-def _summary(plan: Plan) -> Iterator[Text]:
+def _summary(plan: OfflinePlan) -> Iterator[Text]:
     parts = " + ".join(f"{name} {number(cost)}" for name, cost in plan.costs.items())
     yield _text(f"Cost {number(plan.cost)} = {parts}")
     gap = "" if plan.gap is None else f", gap {plan.gap:.2%}"

@@ -28,7 +28,7 @@ _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM
 
 
 @dataclass(frozen=True)
-class Limits:
+class SearchLimits:
     deadline: float
     """On the monotonic clock, which processes share."""
     gap: float
@@ -46,7 +46,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Result(Generic[Solution]):
+class SearchResult(Generic[Solution]):
     solution: Solution
     cost: float
     bound: float
@@ -67,9 +67,9 @@ class Result(Generic[Solution]):
 
 def run(
     method: Callable[[Search[Solution]], None],
-    limits: Limits,
+    limits: SearchLimits,
     progress: Progress | None,
-) -> Result[Solution]:
+) -> SearchResult[Solution]:
     """`method` must pickle."""
     messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
     # The method stops a little early, so that its last findings arrive in time.
@@ -91,7 +91,7 @@ def run(
         finally:
             child.kill()
             relay.join()
-    return Result.of(state, outcome)
+    return SearchResult.of(state, outcome)
 
 
 def _follow(

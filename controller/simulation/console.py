@@ -9,12 +9,12 @@ from rich.console import Console
 from rich.progress import Progress
 
 from controller.simulation.runs import Run
-from controller.simulation.scores import Figures
+from controller.simulation.scores import Scores
 
 HEADINGS = ("Overload", "Unserved", "Utilisation", "Distance", "Replicas", "Cost")
 
 
-def cells(figures: Figures) -> list[str]:
+def cells(figures: Scores) -> list[str]:
     return [
         f"{figures.overload_rate:.2%}",
         f"{figures.unserved_fraction:.3%}",
@@ -25,7 +25,7 @@ def cells(figures: Figures) -> list[str]:
     ]
 
 
-def as_table(runs: Sequence[Run], figures: Sequence[Figures]) -> str:
+def as_table(runs: Sequence[Run], figures: Sequence[Scores]) -> str:
     rows = [["Policy", *HEADINGS]]
     rows += [[run.label, *cells(own)] for run, own in zip(runs, figures, strict=True)]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
@@ -34,7 +34,7 @@ def as_table(runs: Sequence[Run], figures: Sequence[Figures]) -> str:
     )
 
 
-def as_json(runs: Sequence[Run], figures: Sequence[Figures], as_list: bool) -> str:
+def as_json(runs: Sequence[Run], figures: Sequence[Scores], as_list: bool) -> str:
     entries = [
         {"policy": run.policy, **({"settings": run.settings} if as_list else {}), **own._asdict()}
         for run, own in zip(runs, figures, strict=True)

@@ -12,7 +12,7 @@ _LOOK_AROUND = 6
 """Rounds between two that consider every site."""
 
 
-class ThriftySolver:
+class FastSolver:
     """Ends each solve by work rather than by time, so that a run repeats exactly.
 
     So little work goes furthest on resizing the pools that exist. Other sites are considered every

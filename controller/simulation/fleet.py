@@ -11,7 +11,7 @@ def warmup_samples(config: Config) -> int:
     return int(config.rollout.warmup / config.sample_period + 1e-9)
 
 
-class Sites:
+class SimulatedSites:
     """A replica serves once it has been held for the whole warm-up. Arrays are [site, content]."""
 
     def __init__(self, config: Config) -> None:

@@ -9,11 +9,11 @@ import numpy as np
 from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Config, Network
 from controller.control.loop import Loop
-from controller.control.rollout import Fleet
+from controller.control.rollout import Observed
 from controller.control.rollout.slots import fill
 from controller.formats.trace import Trace
-from controller.simulation.fast_solver import ThriftySolver
-from controller.simulation.fleet import Sites
+from controller.simulation.fast_solver import FastSolver
+from controller.simulation.fleet import SimulatedSites
 
 HPA_TARGET = 0.7
 _HPA_TOLERANCE, _HPA_WINDOW = 0.1, 300.0
@@ -30,7 +30,7 @@ class Decision(NamedTuple):
 
 
 class Policy(Protocol):
-    def decide(self, sites: Sites, now: float) -> Decision:
+    def decide(self, sites: SimulatedSites, now: float) -> Decision:
         """Order replicas from `sites`, and split the sample that begins at `now`."""
 
     def observe(self, rates: Floats, wall: float) -> None: ...
@@ -39,9 +39,9 @@ class Policy(Protocol):
 def make_policy(name: str, config: Config, trace: Trace, hpa_target: float) -> Policy:
     match name:
         case "default":
-            return Controlled(config)
+            return LoopPolicy(config)
         case "paper":
-            return Controlled(_as_in_the_paper(config))
+            return LoopPolicy(_as_in_the_paper(config))
         case "hpa":
             return Hpa(config, hpa_target)
         case "static":
@@ -60,19 +60,19 @@ def _as_in_the_paper(config: Config) -> Config:
     )
 
 
-class Controlled:
+class LoopPolicy:
     """The daemon's loop. A solve takes no simulated time."""
 
     def __init__(self, config: Config) -> None:
         # The simulated sites always report, and a pause would leave nothing to simulate.
         rollout = config.rollout.model_copy(update={"confirm": True})
         self._loop = Loop(config.model_copy(update={"rollout": rollout, "paused": False}))
-        self._fleet = Fleet.unheard(self._loop.names)
+        self._fleet = Observed.unheard(self._loop.names)
         self._fleet.heard[:] = True
         self._ordered = np.zeros_like(self._fleet.ready)
-        self._solver = ThriftySolver(config.solver)
+        self._solver = FastSolver(config.solver)
 
-    def decide(self, sites: Sites, now: float) -> Decision:
+    def decide(self, sites: SimulatedSites, now: float) -> Decision:
         loop, fleet = self._loop, self._fleet
         self._obey(sites)
         if round := loop.due(fleet, now):
@@ -90,7 +90,7 @@ class Controlled:
     def observe(self, rates: Floats, wall: float) -> None:
         self._loop.sample(rates, wall)
 
-    def _obey(self, sites: Sites) -> None:
+    def _obey(self, sites: SimulatedSites) -> None:
         sites.order(self._ordered)
         self._fleet.ready, self._fleet.online = sites.ready, sites.online.copy()
 
@@ -104,7 +104,7 @@ class Hpa:
         self._wanted: deque[Ints] = deque(maxlen=window)
         self._rates = np.zeros((len(config.access_nodes), len(config.contents)))
 
-    def decide(self, sites: Sites, now: float) -> Decision:
+    def decide(self, sites: SimulatedSites, now: float) -> Decision:
         share, held = _nearest(self._network, sites.online), sites.held
         need = np.einsum("ijc,ic->jc", share, self._rates) / self._network.capacity / self._target
         close = abs(need - held) <= _HPA_TOLERANCE * held
@@ -126,7 +126,7 @@ class Static:
         peak = np.einsum("ijc,tic->tjc", share, np.nan_to_num(trace.rates)).max(axis=0)
         self._replicas = _allowed(network, _whole(peak / network.capacity))
 
-    def decide(self, sites: Sites, now: float) -> Decision:
+    def decide(self, sites: SimulatedSites, now: float) -> Decision:
         sites.order(self._replicas)
         return Decision(_nearest(self._network, sites.online))
 

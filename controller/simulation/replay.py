@@ -10,9 +10,9 @@ import numpy as np
 from controller.base.arrays import Floats, Ints
 from controller.base.names import Names
 from controller.config import Config, Network
-from controller.simulation.fleet import Sites
+from controller.simulation.fleet import SimulatedSites
 from controller.simulation.policies import HPA_TARGET, make_policy
-from controller.simulation.scores import Figures, Tally
+from controller.simulation.scores import Scores, Tally
 from controller.simulation.workloads import Workload
 
 SETTLING = 100
@@ -20,7 +20,7 @@ SETTLING = 100
 
 
 @dataclass(frozen=True)
-class History:
+class RunSeries:
     """Arrays are [sample, content] in requests a second, unless they say otherwise."""
 
     demand: Floats
@@ -36,9 +36,9 @@ class History:
 
 
 @dataclass(frozen=True)
-class Result:
-    figures: Figures
-    history: History
+class RunResult:
+    figures: Scores
+    history: RunSeries
 
 
 def settling_samples(samples: int) -> int:
@@ -54,14 +54,14 @@ def replay(
     settling: int | None = None,
     decisions: TextIO | None = None,
     advance: Callable[[], object] = bool,
-) -> Result:
+) -> RunResult:
     """`decisions` gets a line of JSON for each sample, and `advance` is called after each."""
     trace, network = workload.trace, Network.from_config(config)
     samples, _, contents = trace.rates.shape
     settling = settling_samples(samples) if settling is None else settling
     decider = make_policy(policy, config, trace, hpa_target)
-    sites, tally = Sites(config), Tally(config, network)
-    history = History(
+    sites, tally = SimulatedSites(config), Tally(config, network)
+    history = RunSeries(
         *(np.full((samples, size), np.nan) for size in [contents] * 5 + [len(config.sites)])
     )
 
@@ -88,7 +88,7 @@ def replay(
         sites.age()
         before = held
         advance()
-    return Result(tally.figures(), history)
+    return RunResult(tally.figures(), history)
 
 
 def _as_json(names: Names, held: Ints, share: Floats) -> str:

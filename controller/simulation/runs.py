@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TextIO
 
 from controller.config import Config
 from controller.simulation.policies import HPA_TARGET
-from controller.simulation.replay import Result, replay
+from controller.simulation.replay import RunResult, replay
 from controller.simulation.workloads import Workload
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Run:
     def samples(self) -> int:
         return len(self.workload.trace.rates)
 
-    def play(self, advance: Callable[[], object], decisions: TextIO | None = None) -> Result:
+    def play(self, advance: Callable[[], object], decisions: TextIO | None = None) -> RunResult:
         return replay(
             self.config,
             self.workload,
@@ -47,7 +47,7 @@ class Run:
         )
 
 
-def play_all(runs: Sequence[Run], advance: Callable[..., object]) -> list[Result]:
+def play_all(runs: Sequence[Run], advance: Callable[..., object]) -> list[RunResult]:
     """`advance` is told of the samples played: one, or as many as its argument."""
     slow = sum(run.policy in ("default", "paper") for run in runs)
     workers = min(slow, runs[0].config.solver.workers or os.cpu_count() or 1)
@@ -71,7 +71,7 @@ def _start_worker(played: "Synchronized[int]") -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _play(run: Run) -> Result:
+def _play(run: Run) -> RunResult:
     return run.play(_count)
 
 

@@ -8,7 +8,7 @@ from controller.base.arrays import Floats, Ints
 from controller.config import Config, Network
 
 
-class Figures(NamedTuple):
+class Scores(NamedTuple):
     overload_rate: float
     """Of the (site, content, sample) with traffic, those with more than their ready capacity."""
     unserved_fraction: float
@@ -58,8 +58,8 @@ class Tally:
             + costs.remove * (-change).clip(min=0).sum()
         )
 
-    def figures(self) -> Figures:
-        return Figures(
+    def figures(self) -> Scores:
+        return Scores(
             overload_rate=_over(self._overloaded, self._loaded),
             unserved_fraction=_over(max(self._demand - self._served, 0), self._demand),
             utilization=_over(self._served, self._capacity),

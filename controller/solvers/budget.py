@@ -14,18 +14,18 @@ class Budget:
         self,
         seconds: float | None = None,
         work: float | None = None,
-        hurried: Callable[[], bool] = bool,
+        stopping: Callable[[], bool] = bool,
     ) -> None:
         self._began = time.monotonic()
         self._seconds = math.inf if seconds is None else seconds
         self._work = math.inf if work is None else work
         self._done = 0.0
         self._whole: Budget | None = None
-        self._hurried = hurried
+        self._stopping = stopping
 
     def part(self, share: float, work: float = math.inf) -> "Budget":
         """A share of what is left, and no more than `work`. What it spends, this spends too."""
-        part = Budget(share * self.seconds, min(share * self.work, work), self._hurried)
+        part = Budget(share * self.seconds, min(share * self.work, work), self._stopping)
         part._whole = self
         return part
 
@@ -40,7 +40,7 @@ class Budget:
     @property
     def seconds(self) -> float:
         """Time left."""
-        if self._hurried():
+        if self._stopping():
             return 0.0
         return max(self._seconds - (time.monotonic() - self._began), 0.0)
 
@@ -54,6 +54,6 @@ class Budget:
         return self.work < 1e-9 or not self.seconds
 
     def outcome(self) -> Outcome:
-        if self._hurried():
+        if self._stopping():
             return "interrupted"
         return "work_limit" if self.work < 1 else "time_limit"

@@ -15,7 +15,7 @@ from controller.base.arrays import Floats, Ints
 from controller.base.highs import LinearProgram
 from controller.control.placement.problem import Outcome
 from controller.solvers.budget import Budget
-from controller.solvers.decomposition.content_lp import Placement
+from controller.solvers.decomposition.content_lp import ContentPlan
 from controller.solvers.incumbent import Incumbent
 from controller.solvers.scaled import Model
 
@@ -158,9 +158,9 @@ class _OuterProgram:
                 break
         return value
 
-    def placements(self) -> list[Placement]:
+    def placements(self) -> list[ContentPlan]:
         counts = np.rint(self.counts).astype(np.int64)
-        return list(map(Placement, counts, self._shares(), np.zeros(counts.shape)))
+        return list(map(ContentPlan, counts, self._shares(), np.zeros(counts.shape)))
 
     def purge(self) -> None:
         """Drop the cuts that are slack. Any that is needed again is found again."""

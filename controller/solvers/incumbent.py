@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.control.placement.greedy import repaired
 from controller.control.placement.problem import Plan, Problem
-from controller.solvers.decomposition.content_lp import Placement
+from controller.solvers.decomposition.content_lp import ContentPlan
 from controller.solvers.scaled import DUST, Model
 
 
@@ -23,7 +23,7 @@ class Incumbent:
         self._overflows = False
         self._bound: float | None = None
 
-    def offer(self, placements: Sequence[Placement]) -> None:
+    def offer(self, placements: Sequence[ContentPlan]) -> None:
         """They need not fit."""
         replicas = np.array([placement.replicas for placement in placements]).T
         share = np.array([placement.share for placement in placements]).transpose(1, 2, 0)

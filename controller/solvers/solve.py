@@ -9,8 +9,8 @@ from controller.control.placement.greedy import greedy, repaired
 from controller.control.placement.problem import Outcome, Plan, Problem
 from controller.solvers.budget import Budget
 from controller.solvers.decomposition.driver import decompose
-from controller.solvers.decomposition.executor import Crew
-from controller.solvers.decomposition.warm_start import Warm
+from controller.solvers.decomposition.executor import SubproblemRunner
+from controller.solvers.decomposition.warm_start import WarmStart
 from controller.solvers.exact import branch_and_cut
 from controller.solvers.incumbent import Incumbent
 
@@ -59,17 +59,17 @@ def solve(
     warm: object = None,
     report: Callable[[Plan], None] | None = None,
     *,
-    crew: Crew | None = None,
-    hurried: Callable[[], bool] = bool,
+    runner: SubproblemRunner | None = None,
+    stopping: Callable[[], bool] = bool,
 ) -> Solution:
-    """`report` is handed better plans as they are found. Once `hurried()`, the solve wraps up."""
+    """`report` is handed better plans as they are found. Once `stopping()`, the solve wraps up."""
     if options.method == "greedy":
         return Solution(greedy(problem), "greedy", "converged")
-    budget = Budget(options.time_limit, options.work_limit, hurried)
+    budget = Budget(options.time_limit, options.work_limit, stopping)
     began = time.monotonic()
     best = Incumbent(problem, report)
     reuse = options.method == "default" and not options.cold
-    start = warm if reuse and isinstance(warm, Warm) and warm.suits(problem) else None
+    start = warm if reuse and isinstance(warm, WarmStart) and warm.suits(problem) else None
     if start:
         best.offer_plan(repaired(problem, start.replicas, start.share()))
     if not start or best.overflows:
@@ -78,16 +78,16 @@ def solve(
     budget.reserve((1.5 if start else 3) * (time.monotonic() - began))
 
     outcome: Outcome
-    crew, gap = crew or Crew(), max(options.gap, _OPTIMAL)
+    runner, gap = runner or SubproblemRunner(), max(options.gap, _OPTIMAL)
     if options.method == "paper":
         from controller.solvers.paper import iterate_mip
 
         outcome, warm = iterate_mip(best, budget), None
     elif options.method == "exact":
-        _, warm = decompose(best, _OPTIMAL, budget.part(0.2, work=100), crew, None)
+        _, warm = decompose(best, _OPTIMAL, budget.part(0.2, work=100), runner, None)
         outcome = branch_and_cut(best, _OPTIMAL, budget)
     else:
-        outcome, warm = decompose(best, gap, budget, crew, start)
+        outcome, warm = decompose(best, gap, budget, runner, start)
         # With few replicas, rounding is much of the gap, and only branching can close that.
         if outcome == "converged" and best.model.travel.size <= _TINY:
             ending = branch_and_cut(best, gap, budget.part(1, work=_TINY_WORK))

@@ -93,7 +93,7 @@ def test_a_flood_from_one_node_costs_nobody_else_a_message():
     desk.clock.time += 1
     desk.count(200)
     assert desk.refused == {"too_frequent": 150}
-    assert desk.inbox.fleet().node_epoch.tolist() == [3, NEVER]
+    assert desk.inbox.observed().node_epoch.tolist() == [3, NEVER]
 
 
 def test_a_flood_of_new_names_does_not_grow_memory():
@@ -125,16 +125,16 @@ def test_a_node_has_applied_what_its_slowest_reporter_has():
     desk.send("access/paris/status/a", {"online": True, "epoch": 9})
     desk.send("access/paris/status/b", {"online": True, "epoch": 7})
     desk.send("access/paris/status/b", {"online": False})
-    assert desk.inbox.fleet().node_epoch[0] == 7
+    assert desk.inbox.observed().node_epoch[0] == 7
     desk.clock.time += 901
-    assert desk.inbox.fleet().node_epoch[0] == 9
+    assert desk.inbox.observed().node_epoch[0] == 9
 
 
 def test_a_status_sent_before_the_site_was_configured_counts():
     desk = Desk()
     desk.send("sites/lon/status", {"online": True, "epoch": 2, "ready": {"video": 4}})
     desk.inbox.reconfigure(config(sites=settings()["sites"] | {"lon": {"max_replicas": 9}}))
-    assert desk.inbox.fleet().ready[:, 0].tolist() == [0, 0, 4]
+    assert desk.inbox.observed().ready[:, 0].tolist() == [0, 0, 4]
 
 
 KEYS = st.sampled_from(["online", "epoch", "ready", "time", "requests", "video", "replicas"])
@@ -156,5 +156,5 @@ def test_any_message_is_used_or_refused(messages):
     desk = Desk()
     for message in messages:
         desk.send(*message)
-    assert (desk.inbox.fleet().ready >= 0).all()
+    assert (desk.inbox.observed().ready >= 0).all()
     assert desk.telemetry.received.total() + desk.refused["bad_topic"] == len(messages)

@@ -3,7 +3,7 @@ import pytest
 
 from controller.config import Network
 from controller.demo import chart, formatting
-from controller.demo.history import History
+from controller.demo.history import DemoHistory
 from controller.demo.pace import Pace, default_speed
 from controller.demo.scenario import built_in_day
 from tests.support.configs import config
@@ -37,7 +37,7 @@ def test_a_short_delay_is_made_up_and_a_long_one_is_let_go():
 
 def test_unserved_is_overload_and_what_goes_to_the_origin():
     network = Network.from_config(config())
-    history = History(network, 1)
+    history = DemoHistory(network, 1)
     share = np.array([[[1.0], [0.0]], [[0.0], [0.5]]])
     history.add(np.array([[250.0], [100.0]]), share, np.array([[2], [1]]), np.array([[3], [1]]))
     assert (history.demand[0], history.capacity[0], history.unserved[0]) == (350, 300, 50 + 50)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.testing import assert_allclose
 
-from controller.daemon.monitoring.status.history import POINTS, SERIES, History
+from controller.daemon.monitoring.status.history import POINTS, SERIES, StatusHistory
 from tests.ops.scenes import view_of
 from tests.support.configs import config
 
@@ -22,7 +22,7 @@ def read(history, content=None, since=-1):
 
 
 def test_a_sample_stands_beside_the_forecast_that_was_made_for_it():
-    history = History()
+    history = StatusHistory()
     for time, rate in enumerate([100, 200, 300]):
         history.add(view(video=rate), time)
     found = read(history)
@@ -33,14 +33,14 @@ def test_a_sample_stands_beside_the_forecast_that_was_made_for_it():
 
 
 def test_silence_is_a_gap():
-    history, heard = History(), view(video=100)
+    history, heard = StatusHistory(), view(video=100)
     for time, each in enumerate([heard, replace(heard, fresh=~heard.fresh), heard]):
         history.add(each, time)
     assert_allclose(read(history, "video")["demand"], [100, np.nan, 100])
 
 
 def test_a_reload_keeps_the_past_by_name():
-    history = History()
+    history = StatusHistory()
     history.add(view(video=100, web=10), 0)
     history.add(view(live=1, video=200), 1)
     assert_allclose(read(history, "video")["demand"], [100, 200])
@@ -50,7 +50,7 @@ def test_a_reload_keeps_the_past_by_name():
 
 
 def test_older_samples_are_averaged_and_then_dropped():
-    history, views, end = History(), [view(video=100), view(video=300)], 7 * POINTS
+    history, views, end = StatusHistory(), [view(video=100), view(video=300)], 7 * POINTS
     for time in range(end):
         history.add(views[time % 2], time)
     recent, everything = read(history, since=end - 5), read(history)

@@ -14,7 +14,7 @@ def in_process(monkeypatch):
     def run(method, limits, progress):
         search = Search(limits.deadline, limits.gap)
         method(search)
-        return worker.Result.of(search.state, "finished")
+        return worker.SearchResult.of(search.state, "finished")
 
     monkeypatch.setattr(worker, "run", run)
 

@@ -20,7 +20,7 @@ class Method:
 
 def test_a_method_that_ignores_the_limit_is_killed_and_its_plan_kept():
     stuck = "search.offer(__import__('os').getpid(), 5), __import__('time').sleep(1000)"
-    result = worker.run(Method(stuck), worker.Limits.from_now(0.1, 0), None)
+    result = worker.run(Method(stuck), worker.SearchLimits.from_now(0.1, 0), None)
     assert (result.cost, result.outcome) == (5, "time_limit")
     with pytest.raises(ProcessLookupError):
         os.kill(result.solution, 0)
@@ -33,17 +33,17 @@ def test_progress_is_heard_while_a_method_runs():
 
     method = Method("search.offer('plan', 5), search.prove(4), __import__('time').sleep(1000)")
     with pytest.raises(KeyboardInterrupt, match=r"5\.0, 4\.0"):
-        worker.run(method, worker.Limits.from_now(100, 0), interrupt)
+        worker.run(method, worker.SearchLimits.from_now(100, 0), interrupt)
 
 
 def test_a_child_that_dies_is_reported():
     with pytest.raises(OperationError, match="ended unexpectedly"):
-        worker.run(Method("__import__('os')._exit(9)"), worker.Limits.from_now(60, 0), None)
+        worker.run(Method("__import__('os')._exit(9)"), worker.SearchLimits.from_now(60, 0), None)
 
 
 def test_a_child_that_dies_late_leaves_its_plan():
     method = Method("search.offer('plan', 5), __import__('os')._exit(9)")
-    result = worker.run(method, worker.Limits.from_now(60, 0), None)
+    result = worker.run(method, worker.SearchLimits.from_now(60, 0), None)
     assert (result.solution, result.outcome) == ("plan", "interrupted")
 
 

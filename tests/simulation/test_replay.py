@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.control.placement.scale_down import shed_with_care
+from controller.control.placement.scale_down import limit_origin_share
 from controller.formats.trace import Trace
 from controller.simulation.replay import replay
 from controller.simulation.workloads import Outage, Workload, made_up, paper_network
@@ -104,7 +104,7 @@ def test_demand_at_the_edge_of_a_replica_does_not_flap():
 
 def test_a_doubtful_forecast_sheds_less_than_a_sure_one():
     share, mean = np.full((3, 2, 1), 0.25), np.full((3, 1), 1000.0)
-    placed = shed_with_care(share, mean, np.array([[50], [300], [9000]])).sum(axis=(1, 2))
+    placed = limit_origin_share(share, mean, np.array([[50], [300], [9000]])).sum(axis=(1, 2))
     assert placed == pytest.approx([0.5, 0.5 / 0.8, 0.5 / 0.7])
 
 

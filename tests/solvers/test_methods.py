@@ -264,8 +264,8 @@ def test_no_time_at_all_still_gives_a_plan(method):
 
 
 @pytest.mark.parametrize("looks", [0, 30, 300, 700])
-def test_a_solve_can_be_hurried_at_any_point(looks):
+def test_a_solve_can_be_stopped_at_any_point(looks):
     case, count = scattered(1, 30, 6, 4, room=1.6), itertools.count()
-    solution = solve(case, Options(gap=0), hurried=lambda: next(count) >= looks)
+    solution = solve(case, Options(gap=0), stopping=lambda: next(count) >= looks)
     assert solution.outcome == "interrupted"
     assert faults(case, solution.plan) == []

@@ -58,20 +58,20 @@ def test_closing_ends_a_solve(solver):
         until_done(threads.submit(ask, solver, "hang"), solver.close)
 
 
-def test_a_solver_that_ignores_hurry_is_stopped(solver, monkeypatch):
-    monkeypatch.setattr(parent, "_HURRY_GRACE", 0.5)
+def test_a_solver_that_ignores_a_stop_is_stopped(solver, monkeypatch):
+    monkeypatch.setattr(parent, "_STOP_GRACE", 0.5)
     with ThreadPoolExecutor() as threads:
-        solution = until_done(threads.submit(ask, solver, "report hang"), solver.hurry)
+        solution = until_done(threads.submit(ask, solver, "report hang"), solver.stop_early)
     assert solution.outcome == "overrun"
 
 
-def test_hurry_ends_only_the_solve_under_way(monkeypatch):
-    monkeypatch.setattr(parent, "_HURRY_GRACE", 30)
+def test_stop_early_ends_only_the_solve_under_way(monkeypatch):
+    monkeypatch.setattr(parent, "_STOP_GRACE", 30)
     large = scattered(1, 80, 12, 20)
     with SolverProcess() as solver, ThreadPoolExecutor() as threads:
         solving = threads.submit(solver.solve, large, Options("exact", workers=2))
-        solution = until_done(solving, solver.hurry)
+        solution = until_done(solving, solver.stop_early)
         assert solution.outcome == "interrupted"
         assert faults(large, solution.plan) == []
-        solver.hurry()
+        solver.stop_early()
         assert solver.solve(CASE, Options()).outcome == "optimal"

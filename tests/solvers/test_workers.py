@@ -7,7 +7,7 @@ from concurrent.futures import Executor, Future
 import pytest
 
 from controller.control.placement.verify import faults
-from controller.solvers.decomposition.executor import Crew
+from controller.solvers.decomposition.executor import SubproblemRunner
 from controller.solvers.process.parent import SolverProcess
 from controller.solvers.process.pool import Workers
 from controller.solvers.solve import Options, solve
@@ -71,12 +71,12 @@ def test_a_scheduler_that_does_not_answer_leaves_the_work_to_this_machine(caplog
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_pool_that_loses_a_process_is_replaced(alone, caplog):
     workers, options = Workers(), Options(work_limit=WORK, workers=2)
-    crew = workers.crew(CASE, options)
-    assert crew.executor.submit(os._exit, 1).exception()
-    assert solve(CASE, options, crew=crew).plan.cost == alone.cost
+    runner = workers.runner(CASE, options)
+    assert runner.executor.submit(os._exit, 1).exception()
+    assert solve(CASE, options, runner=runner).plan.cost == alone.cost
     assert "the workers failed" in caplog.text
 
-    with workers.crew(CASE, options).executor as replacement:
+    with workers.runner(CASE, options).executor as replacement:
         assert replacement.submit(os.getpid).result() != os.getpid()
 
 
@@ -85,5 +85,5 @@ def test_workers_that_never_answer_do_not_hold_up_the_plan():
         def submit(self, *_):
             return Future()
 
-    solution = solve(CASE, Options(time_limit=0.5), crew=Crew(Silent(), 2))
+    solution = solve(CASE, Options(time_limit=0.5), runner=SubproblemRunner(Silent(), 2))
     assert faults(CASE, solution.plan) == []

@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.control.loop import Loop
 from controller.control.placement.greedy import greedy
-from controller.control.rollout import Fleet
+from controller.control.rollout import Observed
 from tests.support.configs import config
 
 START = 1_767_225_600.0
@@ -13,7 +13,7 @@ START = 1_767_225_600.0
 class Bench:
     def __init__(self, solver=greedy, **overrides):
         self.loop, self.solver, self.now = Loop(config(**overrides)), solver, START
-        self.fleet = Fleet.unheard(self.loop.names)
+        self.fleet = Observed.unheard(self.loop.names)
         self.held = np.zeros_like(self.fleet.ready)
         self.warms = np.ones(len(self.held), dtype=bool)
         """By site: whether ordered replicas become ready."""

@@ -9,7 +9,7 @@ from controller.agents.access.proxies.haproxy import Haproxy
 from controller.agents.access.proxies.nginx import Nginx
 from controller.agents.access.settings import AccessSettings
 from controller.agents.access.sources.logs.follow import LogCounter
-from controller.agents.connection import Link, Orders
+from controller.agents.connection import AgentConnection, Orders
 from controller.base.logs import Throttled
 from controller.errors import InputError, OperationError
 from controller.protocol.messages import AccessStatus, Counters, SplitCommand, Topics
@@ -51,7 +51,7 @@ class AccessAgent:
         self._counters_topic = topics.counters(node, reporter)
         self._status_topic = topics.access_status(node, reporter)
         self._orders = Orders(topics.split(node), SplitCommand, settings.state_dir)
-        self._link = Link(settings.mqtt, f"access-{node}/{reporter}".rstrip("/"))
+        self._connection = AgentConnection(settings.mqtt, f"access-{node}/{reporter}".rstrip("/"))
         self._period = settings.period
         self._warnings = Throttled(log)
 
@@ -63,17 +63,17 @@ class AccessAgent:
                 tasks.create_task(self._report(self._source))
             if self._proxy:
                 tasks.create_task(self._steer(self._proxy))
-                await self._link.run(self._orders, self._status_topic)
+                await self._connection.run(self._orders, self._status_topic)
             else:
                 # No status: the controller would wait for it to confirm each of the node's shifts.
-                await self._link.run()
+                await self._connection.run()
 
     async def _report(self, source: Source) -> None:
         began = time.monotonic()
         while True:
-            await self._link.connected.wait()
+            await self._connection.connected.wait()
             try:
-                self._link.report(self._counters_topic, await source.count())
+                self._connection.report(self._counters_topic, await source.count())
             except OperationError as error:
                 # Silence holds the replicas, where a count that stands still would remove them.
                 self._warnings.warning("count", time.monotonic(), f"no counters sent: {error}")
@@ -81,7 +81,7 @@ class AccessAgent:
 
     async def _steer(self, proxy: Proxy) -> None:
         epoch = None
-        self._link.state(self._status_topic, AccessStatus(online=True))
+        self._connection.state(self._status_topic, AccessStatus(online=True))
         while True:
             if command := self._orders.latest:
                 try:
@@ -92,5 +92,7 @@ class AccessAgent:
                 else:
                     if command.epoch != epoch:
                         log.info("the split of epoch %d is in force", epoch := command.epoch)
-                    self._link.state(self._status_topic, AccessStatus(online=True, epoch=epoch))
+                    self._connection.state(
+                        self._status_topic, AccessStatus(online=True, epoch=epoch)
+                    )
             await self._orders.arrived.sleep(_TICK)

@@ -18,14 +18,14 @@ from collections import Counter
 from pathlib import Path
 
 from controller.agents import external
-from controller.agents.connection import Link, Orders
+from controller.agents.connection import AgentConnection, Orders
 from controller.agents.site.balancer import Balancer, Roster
 from controller.agents.site.drivers import driver_for
 from controller.agents.site.health import Checks
 from controller.agents.site.replicas import FIRST_RETRY, LAST_RETRY, Failures, Replica, changes
 from controller.agents.site.settings import SiteSettings
 from controller.agents.site.templates import Templates, fill
-from controller.agents.store import Saved
+from controller.agents.store import JsonStateFile
 from controller.base.logs import Throttled
 from controller.errors import OperationError
 from controller.protocol.messages import ReplicasCommand, SiteStatus, Topics
@@ -52,8 +52,8 @@ class SiteAgent:
         topics = Topics(settings.mqtt.prefix)
         self._status_topic = topics.site_status(site)
         self._orders = Orders(topics.replicas(site), ReplicasCommand, self._folder)
-        self._link = Link(settings.mqtt, f"site-{site}")
-        self._saved = Saved(self._folder / "replicas.json", list[Replica])
+        self._connection = AgentConnection(settings.mqtt, f"site-{site}")
+        self._saved = JsonStateFile(self._folder / "replicas.json", list[Replica])
         self._warnings = Throttled(log)
 
         self._replicas = self._saved.load() or []
@@ -69,7 +69,7 @@ class SiteAgent:
             for replica in self._replicas:
                 tasks.create_task(self._live(replica, adopted=True))
             tasks.create_task(self._roster.keep(self._settings.health.period, self._publish))
-            tasks.create_task(self._link.run(self._orders, self._status_topic))
+            tasks.create_task(self._connection.run(self._orders, self._status_topic))
             while True:
                 for replica in self._reconcile():
                     tasks.create_task(self._live(replica, adopted=False))
@@ -143,7 +143,7 @@ class SiteAgent:
         ready = dict.fromkeys(self._settings.contents, 0)
         ready.update(Counter(replica.content for replica in self._roster.ready))
         status = SiteStatus(online=True, epoch=self._epoch, ready=ready)
-        self._link.state(self._status_topic, status)
+        self._connection.state(self._status_topic, status)
 
     def _changed(self) -> None:
         self._roster.outdated.set()

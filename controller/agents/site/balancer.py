@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
-from controller.agents.connection import Alarm
+from controller.agents.connection import Wakeup
 from controller.agents.proxy_file import ProxyFile, nginx_file, upstream, version_of
 from controller.agents.site.replicas import Replica
 from controller.agents.site.settings import BalancerSettings
@@ -71,7 +71,7 @@ class Roster:
         self._absent = False
         self._updated = asyncio.Condition()
         self._warnings = Throttled(log)
-        self.outdated = Alarm()
+        self.outdated = Wakeup()
 
     @property
     def ready(self) -> list[Replica]:

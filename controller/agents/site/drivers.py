@@ -26,7 +26,7 @@ class Driver(Protocol):
         """Returns once nothing of the replica is left. It may never have started."""
 
 
-class Commands:
+class CommandDriver:
     watchful = False
 
     def __init__(self, commands: CommandsDriver, start_timeout: float, stop_timeout: float) -> None:
@@ -61,7 +61,7 @@ def driver_for(settings: SiteSettings) -> Driver:
         return Processes(settings.process, settings.stop_timeout)
     commands = _unit_commands(settings.systemd) if settings.systemd else settings.commands
     assert commands, "the settings hold exactly one driver"
-    return Commands(commands, settings.start_timeout, settings.stop_timeout)
+    return CommandDriver(commands, settings.start_timeout, settings.stop_timeout)
 
 
 def _unit_commands(systemd: SystemdDriver) -> CommandsDriver:

@@ -7,7 +7,7 @@ from typing import NoReturn
 from controller.agents import http
 from controller.agents.site.drivers import Driver
 from controller.agents.site.replicas import Replica
-from controller.agents.site.settings import Content, SiteSettings
+from controller.agents.site.settings import ContentSettings, SiteSettings
 from controller.errors import OperationError
 
 log = logging.getLogger(__name__)
@@ -79,5 +79,5 @@ class Checks:
         url = f"http://{replica.address}{path}"
         return (await http.get(url, timeout, self._content(replica).host)).status
 
-    def _content(self, replica: Replica) -> Content:
-        return self._settings.contents.get(replica.content, Content())
+    def _content(self, replica: Replica) -> ContentSettings:
+        return self._settings.contents.get(replica.content, ContentSettings())

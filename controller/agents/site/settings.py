@@ -63,7 +63,7 @@ class Health(Section):
     """Checks in a row that a serving replica must fail to be replaced."""
 
 
-class Content(Section):
+class ContentSettings(Section):
     prefetch: list[UrlPath] = []
     host: Text | None = None
     """The Host header of health checks and prefetches."""
@@ -85,7 +85,7 @@ class BalancerSettings(Reloading):
 
 
 class SiteSettings(AgentSettings):
-    contents: dict[Name, Content] = Field(min_length=1)
+    contents: dict[Name, ContentSettings] = Field(min_length=1)
     vars: Vars = {}
     templates: Templates = {}
     max_replicas: int = Field(default=64, ge=1, le=10_000)

@@ -8,7 +8,7 @@ from controller.base.snapshot import Snapshot, saved
 from controller.control.routing.router import site_load
 
 
-class Silence:
+class Staleness:
     def __init__(self, names: Names, patience: int) -> None:
         """`patience`: samples for which adopted replicas wait for a node that never reports."""
         nodes, sites, contents = names.shape

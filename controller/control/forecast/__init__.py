@@ -2,12 +2,12 @@
 
 from controller.config.schema import Forecasting
 from controller.control.forecast.base import Forecast, Forecaster
-from controller.control.forecast.default import AdaptiveForecaster
-from controller.control.forecast.paper import PlainForecaster
+from controller.control.forecast.default import DefaultForecaster
+from controller.control.forecast.paper import PaperForecaster
 
 __all__ = ["Forecast", "Forecaster", "make_forecaster"]
 
 
 def make_forecaster(settings: Forecasting, nodes: int, contents: int, period: float) -> Forecaster:
-    kind = PlainForecaster if settings.method == "paper" else AdaptiveForecaster
+    kind = PaperForecaster if settings.method == "paper" else DefaultForecaster
     return kind(settings, nodes, contents, period)

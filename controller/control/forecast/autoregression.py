@@ -21,7 +21,7 @@ _RUNAWAY = 2.0
 """A fit can be unstable. Its forecast stops at this multiple of the largest thing it remembers."""
 
 
-class Baseline:
+class Autoregression:
     """Predicts how far the next sample will be from the recent level. Its features are:
 
     - how far each of the last samples, and the long-run level, is from the recent level;

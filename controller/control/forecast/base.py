@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from controller.base.arrays import Floats
-from controller.base.snapshot import Saved, Snapshot
+from controller.base.snapshot import AxisArray, Snapshot
 
 SERIES = ("node", "content")
 
@@ -34,12 +34,12 @@ def ratio(top: Floats, bottom: Floats, otherwise: float = 0.0) -> Floats:
     return quotient
 
 
-def compact(values: Floats, *leading_axes: str) -> Saved:
+def compact(values: Floats, *leading_axes: str) -> AxisArray:
     """A copy of an array [..., node, content] in single precision, which halves the state file."""
     largest = np.finfo(np.float32).max
     single = values.clip(-largest, largest, out=np.empty(values.shape, np.float32))
-    return Saved((*leading_axes, *SERIES), single)
+    return AxisArray((*leading_axes, *SERIES), single)
 
 
-def expanded(entry: Saved) -> Floats:
+def expanded(entry: AxisArray) -> Floats:
     return entry.values.astype(np.float64, order="C")

@@ -16,7 +16,7 @@ _MEMORY = 1000
 """Samples over which the exported rates are averaged."""
 
 
-class Expectation(NamedTuple):
+class DemandForecast(NamedTuple):
     """Independent normal demands, whose quantile at 1 − epsilon is what to provide for."""
 
     demand: Floats
@@ -42,7 +42,7 @@ class Accuracy(NamedTuple):
     """The same for a forecast that repeats the last sample."""
 
 
-class Outlook:
+class CalibratedForecast:
     def __init__(self, config: Config, network: Network) -> None:
         nodes, sites, contents = network.names.shape
         period = config.sample_period
@@ -53,7 +53,7 @@ class Outlook:
         self._totals = np.zeros((2, contents))
         self._recent = np.zeros((5, contents))
         self._previous = np.full((nodes, contents), np.nan)
-        self._next: Expectation | None = None
+        self._next: DemandForecast | None = None
 
     def observe(
         self, rates: Floats, wall: float, share: Floats, capacity: Floats, limited: Bools
@@ -81,21 +81,21 @@ class Outlook:
         self._forecaster.update(rates, wall)
         self._previous, self._next = rates, None
 
-    def next_sample(self) -> Expectation:
+    def next_sample(self) -> DemandForecast:
         """What the split is made for: one step."""
         if self._next is None:
             self._next = self._expect(1)
         return self._next
 
-    def horizon(self) -> Expectation:
+    def horizon(self) -> DemandForecast:
         """What replicas are placed for: each sample of the warm-up and of the interval after it."""
         return self._expect(self._steps)
 
-    def _expect(self, steps: int) -> Expectation:
+    def _expect(self, steps: int) -> DemandForecast:
         mean, std = self._forecaster.forecast(steps)
         if self._feedback:
             std *= self._margin.factor
-        return Expectation(mean.mean(axis=0), mean, std)
+        return DemandForecast(mean.mean(axis=0), mean, std)
 
     def accuracy(self) -> Accuracy:
         loaded, overloaded, demand, error, naive_error = self._recent

@@ -5,11 +5,11 @@ import numpy as np
 from controller.base.arrays import Bools, Floats
 from controller.base.snapshot import Snapshot, nest, part, saved
 from controller.config.schema import Forecasting
-from controller.control.forecast.autoregression import Baseline
+from controller.control.forecast.autoregression import Autoregression
 from controller.control.forecast.base import Forecast, compact, expanded, ratio
 from controller.control.forecast.bursts import Bursts
-from controller.control.forecast.hourly import Timetable
-from controller.control.forecast.variance import Spread, newcomer_std
+from controller.control.forecast.hourly import HourlyTable
+from controller.control.forecast.variance import Variance, newcomer_std
 
 _ORDINARY = 3.0
 """Standard deviations from the baseline within which a sample is learned from in full."""
@@ -22,13 +22,13 @@ _DECISIVE = 0.05
 _ASLEEP = 1e-4
 
 
-class AdaptiveForecaster:
+class DefaultForecaster:
     """Arrays are [node, content]."""
 
     def __init__(self, settings: Forecasting, nodes: int, contents: int, period: float) -> None:
         shape, self._period = (nodes, contents), period
-        self._baseline, self._timetable = Baseline(settings, shape), Timetable(shape)
-        self._bursts, self._spread = Bursts(shape), Spread(shape)
+        self._autoregression, self._hourly = Autoregression(settings, shape), HourlyTable(shape)
+        self._bursts, self._variance = Bursts(shape), Variance(shape)
         self._errors = np.zeros((2, *shape))
         """Recent absolute errors: the model's, and the last value's."""
         self._last, self._count, self._waited = np.zeros(shape), np.zeros(shape), np.zeros(shape)
@@ -38,7 +38,7 @@ class AdaptiveForecaster:
     def update(self, rates: Floats, wall: float) -> None:
         present, middle = ~np.isnan(rates), wall + self._period / 2
         rates, seen = np.where(present, rates, self._last), present & (self._count > 0)
-        self._baseline.start(rates, where=present & ~seen)
+        self._autoregression.start(rates, where=present & ~seen)
         if seen.any():
             self._learn(rates, seen, middle)
         self._last, self._wall = rates, middle + self._period
@@ -46,18 +46,18 @@ class AdaptiveForecaster:
         self._waited += present.any()
 
     def _learn(self, rates: Floats, seen: Bools, wall: float) -> None:
-        baseline, bursts = self._baseline, self._bursts
+        baseline, bursts = self._autoregression, self._bursts
         level, unit = baseline.level.copy(), baseline.unit
-        usual, scheduled = next(baseline.path(wall, self._period)), unit * self._timetable.at(wall)
+        usual, scheduled = next(baseline.path(wall, self._period)), unit * self._hourly.at(wall)
         model = (usual + scheduled + bursts.persistence * bursts.excess).clip(min=0)
         error = rates - model - self._fallback() * (self._last - model)
 
-        variance = self._spread.variance(level) + self._newcomer_variance()
+        variance = self._variance.variance(level) + self._newcomer_variance()
         widened = variance + (_TIMETABLE_STD * scheduled) ** 2
         limit = _ORDINARY * np.sqrt(widened)
         size = np.where(level > 0, level, rates)
-        self._spread.update(error * np.sqrt(ratio(variance, widened, 1.0)), size, variance, seen)
-        self._timetable.update(ratio(rates - usual, unit), seen, wall)
+        self._variance.update(error * np.sqrt(ratio(variance, widened, 1.0)), size, variance, seen)
+        self._hourly.update(ratio(rates - usual, unit), seen, wall)
 
         # Both errors shrink by one factor, so that no single spike decides the contest.
         errors = abs(rates - np.array([model, self._last]))
@@ -74,14 +74,14 @@ class AdaptiveForecaster:
         self._count[seen & (limit < _ASLEEP * rates)] = 0
 
     def forecast(self, steps: int) -> Forecast:
-        baseline, bursts, fallback = self._baseline, self._bursts, self._fallback()
+        baseline, bursts, fallback = self._autoregression, self._bursts, self._fallback()
         unit, excess = baseline.unit, bursts.excess
-        noise = self._spread.variance(baseline.level)
+        noise = self._variance.variance(baseline.level)
         variance = self._newcomer_variance() + bursts.std**2
         mean, std = np.empty((2, steps, *unit.shape))
         path, response = baseline.path(self._wall, self._period), baseline.response()
         for step, usual, psi in zip(range(steps), path, response, strict=False):
-            scheduled = unit * self._timetable.at(self._wall + step * self._period)
+            scheduled = unit * self._hourly.at(self._wall + step * self._period)
             excess = excess * bursts.persistence
             model = (usual + scheduled + excess).clip(min=0)
             mean[step] = (1 - fallback) * model + fallback * self._last
@@ -107,10 +107,10 @@ class AdaptiveForecaster:
             "count": compact(self._count),
             "waited": compact(self._waited),
             "errors": compact(self._errors, "rival"),
-            **nest("baseline", self._baseline.snapshot()),
-            **nest("timetable", self._timetable.snapshot()),
+            **nest("baseline", self._autoregression.snapshot()),
+            **nest("timetable", self._hourly.snapshot()),
             **nest("bursts", self._bursts.snapshot()),
-            **nest("spread", self._spread.snapshot()),
+            **nest("spread", self._variance.snapshot()),
         }
         return nest("adaptive", own)
 
@@ -120,11 +120,11 @@ class AdaptiveForecaster:
         same_period = bool(own["period"].values == self._period)
         self._wall, self._last = float(own["wall"].values), expanded(own["last"])
         self._count, self._waited = expanded(own["count"]), expanded(own["waited"])
-        self._baseline.restore(part("baseline", own), same_period)
-        self._timetable.restore(part("timetable", own))
+        self._autoregression.restore(part("baseline", own), same_period)
+        self._hourly.restore(part("timetable", own))
         if same_period:
             self._errors = expanded(own["errors"])
             self._bursts.restore(part("bursts", own))
-            self._spread.restore(part("spread", own))
+            self._variance.restore(part("spread", own))
         else:
             self._count = self._count.clip(max=1)

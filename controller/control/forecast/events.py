@@ -8,10 +8,10 @@ from controller.base.arrays import Floats
 from controller.base.names import Names
 from controller.base.snapshot import Snapshot, saved
 from controller.config.schema import Event
-from controller.control.forecast.calibrated import Expectation
+from controller.control.forecast.calibrated import DemandForecast
 
 
-class Calendar:
+class AnnouncedEvents:
     def __init__(self, events: Sequence[Event], names: Names) -> None:
         self._events, self._names = events, names
         self._usual = np.zeros((len(names.nodes), len(names.contents)))
@@ -26,7 +26,7 @@ class Calendar:
     def between(self, start: float, end: float) -> list[Event]:
         return [e for e in self._events if e.start.timestamp() <= end and start < e.end.timestamp()]
 
-    def added_to(self, expected: Expectation, start: float, end: float) -> Expectation:
+    def added_to(self, expected: DemandForecast, start: float, end: float) -> DemandForecast:
         """`expected`, with the events between two wall times."""
         extra = np.zeros_like(self._usual)
         for event in self.between(start, end):

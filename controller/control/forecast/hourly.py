@@ -11,7 +11,7 @@ _MEMORY = 500
 _MOST_TRUST = 1.2
 
 
-class Timetable:
+class HourlyTable:
     """A table of the hour, trusted as far as it has been right. On noise, that is not at all."""
 
     def __init__(self, shape: tuple[int, int]) -> None:

@@ -14,7 +14,7 @@ _RUNAWAY = 3.0
 """A fit can be unstable. Its forecast stops at this multiple of the largest sample."""
 
 
-class PlainForecaster:
+class PaperForecaster:
     def __init__(self, settings: Forecasting, nodes: int, contents: int, period: float) -> None:
         shape, self._period = (nodes, contents), period
         last_value = [0.0, 1.0] + [0.0] * (settings.order - 1)

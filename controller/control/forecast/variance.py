@@ -33,7 +33,7 @@ def newcomer_std(level: Floats, count: Floats, waited: Floats) -> Floats:
     return np.where(known, 0.4 * level * 0.7**count * (count <= 40), unknown)
 
 
-class Spread:
+class Variance:
     """Arrays are [node, content]."""
 
     def __init__(self, shape: tuple[int, int]) -> None:

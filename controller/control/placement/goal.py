@@ -10,9 +10,9 @@ from controller.base.snapshot import Snapshot, saved
 from controller.config import Config, Network
 from controller.config.schema import Event
 from controller.control import reasons
-from controller.control.forecast.calibrated import Expectation
+from controller.control.forecast.calibrated import DemandForecast
 from controller.control.placement.problem import Plan, Problem
-from controller.control.placement.scale_down import ScaleDownDelay, upkeep_with_overhead
+from controller.control.placement.scale_down import ScaleDownDelay, small_pool_price
 from controller.control.reasons import Reason
 from controller.control.rollout import Rollout
 from controller.control.rollout.slots import fill
@@ -46,13 +46,13 @@ class Goal:
         limit = self._network.at_most
         return np.where(self.impaired(), np.minimum(self._rollout.readiness.ready, limit), limit)
 
-    def problem(self, expected: Expectation, floor: Ints) -> Problem:
+    def problem(self, expected: DemandForecast, floor: Ints) -> Problem:
         """`floor`: replicas to keep whatever the forecast, as far as the config allows."""
         network, costs, at_most = self._network, self._config.costs, self.at_most()
         at_least = np.minimum(network.at_least, at_most)
         upkeep = network.maintain_cost
         if self._config.solver.method != "paper":
-            upkeep = upkeep_with_overhead(upkeep, self.replicas)
+            upkeep = small_pool_price(upkeep, self.replicas)
         return Problem(
             names=network.names,
             distance=network.distance,

@@ -27,7 +27,7 @@ class ScaleDownDelay:
         return most
 
 
-def upkeep_with_overhead(maintain_cost: Floats, replicas: Ints) -> Floats:
+def small_pool_price(maintain_cost: Floats, replicas: Ints) -> Floats:
     """[site]: the price of a replica to the solver, a little higher where there are few.
 
     One round sees no loss in spreading a content over many small pools. Over time each of them
@@ -44,7 +44,7 @@ def surging(need: Floats, capacity: Floats) -> bool:
     return bool((need > capacity * (1 + _SURGE)).any())
 
 
-def shed_with_care(share: Floats, mean: Floats, std: Floats) -> Floats:
+def limit_origin_share(share: Floats, mean: Floats, std: Floats) -> Floats:
     """`share`, with less sent to the origin where the forecast is a guess.
 
     A split is in shares. If it sheds half of a burst that then does not come, the sites stand half

@@ -13,7 +13,7 @@ NEVER = -1
 
 
 @dataclass
-class Fleet:
+class Observed:
     heard: Bools
     """[site]: a status has arrived."""
     online: Bools

@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.base.arrays import Bools, Ints
 from controller.base.snapshot import Snapshot, saved
-from controller.control.rollout.observed import NEVER, Fleet
+from controller.control.rollout.observed import NEVER, Observed
 
 _INSTANT = 1e-6
 """A warm-up of three samples ends at the third sample, however the sums of floats round."""
@@ -38,11 +38,13 @@ class Readiness:
     def next_warm(self) -> float | None:
         return self._warming[0][0] if self._warming else None
 
-    def note_order(self, before: Ints, after: Ints, fleet: Fleet, epoch: int, now: float) -> None:
+    def note_order(
+        self, before: Ints, after: Ints, observed: Observed, epoch: int, now: float
+    ) -> None:
         if (after > before).any():
             self._warming.append((now + self._warmup, before))
         cut = after < before
-        unconfirmed = fleet.site_epoch[:, None] < self._cut_epoch
+        unconfirmed = observed.site_epoch[:, None] < self._cut_epoch
         self._cut_to[cut] = np.where(unconfirmed, np.minimum(self._cut_to, after), after)[cut]
         self._cut_epoch[cut] = epoch
 
@@ -56,17 +58,17 @@ class Readiness:
         self._expire(now)
         self.ready = np.minimum.reduce([ordered, *(before for _, before in self._warming)])
 
-    def believe(self, fleet: Fleet, ordered: Ints, now: float) -> None:
+    def update_from_status(self, observed: Observed, ordered: Ints, now: float) -> None:
         self._expire(now)
-        reported = np.where(fleet.heard[:, None], fleet.ready, self.ready)
+        reported = np.where(observed.heard[:, None], observed.ready, self.ready)
         # After 3 → 0 → 2, a status from before the cut still says 3, and those three are going.
-        outdated = fleet.heard[:, None] & (fleet.site_epoch[:, None] < self._cut_epoch)
+        outdated = observed.heard[:, None] & (observed.site_epoch[:, None] < self._cut_epoch)
         reported = np.where(outdated, np.minimum(reported, self._cut_to), reported)
-        ready = np.minimum(reported, ordered) * fleet.online[:, None]
+        ready = np.minimum(reported, ordered) * observed.online[:, None]
 
-        arrived = fleet.online & fleet.heard & ~(self.online & self._heard)
+        arrived = observed.online & observed.heard & ~(self.online & self._heard)
         progress = (ready > self.ready) | arrived[:, None]
-        self.ready, self.online, self._heard = ready, fleet.online.copy(), fleet.heard.copy()
+        self.ready, self.online, self._heard = ready, observed.online.copy(), observed.heard.copy()
         self._time_out(ordered > ready, progress, now)
 
     def _expire(self, now: float) -> None:

@@ -18,10 +18,10 @@ import numpy as np
 from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import Names
 from controller.base.snapshot import Snapshot, nest, part, saved
-from controller.control.rollout.observed import NEVER, Fleet
+from controller.control.rollout.observed import NEVER, Observed
 from controller.control.rollout.readiness import Readiness
 from controller.control.rollout.slots import fill
-from controller.control.rollout.splits_in_force import Shifts
+from controller.control.rollout.splits_in_force import SplitsInForce
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Rollout:
         self.sent: Ints = np.full(sites, NEVER)
         """[site]: their epoch."""
         self.readiness = Readiness(sites, contents, timing.warmup, timing.ready_timeout)
-        self.shifts = Shifts(names, timing.confirm_timeout)
+        self.splits = SplitsInForce(names, timing.confirm_timeout)
         self._restate = True
         self._routed_for: tuple[Router, Ints] | None = None
         self._serving = np.zeros_like(self.ordered)
@@ -84,22 +84,24 @@ class Rollout:
         """Have the next step send everything, as a broker that lost its store needs."""
         self._restate = True
 
-    def observe(self, fleet: Fleet, now: float) -> None:
+    def observe(self, observed: Observed, now: float) -> None:
         if self._confirm:
-            self.readiness.believe(fleet, self.ordered, now)
+            self.readiness.update_from_status(observed, self.ordered, now)
         else:
             self.readiness.trust_warmup(self.ordered, now)
         # An agent that is ahead of us obeyed a run whose state is lost, and ignores lower epochs.
-        if (fleet.site_epoch > self.sent).any() or (fleet.node_epoch > self.shifts.sent).any():
-            self.epoch = int(max(self.epoch, fleet.site_epoch.max(), fleet.node_epoch.max()))
+        if (observed.site_epoch > self.sent).any() or (
+            observed.node_epoch > self.splits.sent
+        ).any():
+            self.epoch = int(max(self.epoch, observed.site_epoch.max(), observed.node_epoch.max()))
             self._restate = True
 
     def step(
-        self, goal: Ints, fleet: Fleet, router: Router, now: float, *, paused: bool = False
+        self, goal: Ints, observed: Observed, router: Router, now: float, *, paused: bool = False
     ) -> Commands | None:
         """The next commands, or None when only news or time can bring the goal closer."""
-        self.observe(fleet, now)
-        share_before, before = self.shifts.share, self.ordered
+        self.observe(observed, now)
+        share_before, before = self.splits.share, self.ordered
         epoch = self.epoch + 1
 
         share = self._hold_split(router) if paused else self._shift(goal, router)
@@ -107,13 +109,13 @@ class Rollout:
         if share is not share_before:
             nodes |= (share != share_before).any(axis=(1, 2))
         if nodes.any():
-            self.shifts.note_splits(nodes, share, epoch)
-        self.shifts.note_serving(self._serving, epoch)
-        self.shifts.release(self._applied(fleet, router), router.load, now)
+            self.splits.note_splits(nodes, share, epoch)
+        self.splits.note_serving(self._serving, epoch)
+        self.splits.release(self._applied(observed, router), router.load, now)
 
         if not paused:
-            self.ordered = self._order(goal, fleet)
-            self.readiness.note_order(before, self.ordered, fleet, epoch, now)
+            self.ordered = self._order(goal, observed)
+            self.readiness.note_order(before, self.ordered, observed, epoch, now)
         sites = (self.ordered != before).any(axis=1) | self._restate
         self.sent[sites] = epoch
 
@@ -133,7 +135,7 @@ class Rollout:
 
     def _shift(self, goal: Ints, router: Router) -> Floats:
         """Route over the replicas that stay, and over those that cannot be spared yet."""
-        current = self.shifts.share
+        current = self.splits.share
         serving, spare = np.minimum(self.readiness.ready, goal), self._worth_keeping(goal)
         # Every status from a site brings a step, so only the contents that it touches are routed.
         inputs, last = np.stack([serving, spare]), self._routed_for
@@ -170,25 +172,25 @@ class Rollout:
     def _hold_split(self, router: Router) -> Floats:
         """Change only the splits that point at a replica which is gone."""
         self._routed_for = None
-        self._serving, current = self.readiness.ready, self.shifts.share
+        self._serving, current = self.readiness.ready, self.splits.share
         broken = np.einsum("ijc,jc->ic", current, self._serving == 0) > 0
         if not broken.any():
             return current
         revised = router.split(self._serving, current, broken.any(axis=0))
         return np.where(broken[:, None], revised, current)
 
-    def _applied(self, fleet: Fleet, router: Router) -> Ints:
+    def _applied(self, observed: Observed, router: Router) -> Ints:
         if not self._confirm:
-            return self.shifts.sent
+            return self.splits.sent
         # A node that has sent neither counters nor a status has no agent to wait for.
-        absent = ~router.reporting & (fleet.node_epoch == NEVER)
-        return np.where(absent, self.shifts.sent, fleet.node_epoch)
+        absent = ~router.reporting & (observed.node_epoch == NEVER)
+        return np.where(absent, self.splits.sent, observed.node_epoch)
 
-    def _order(self, goal: Ints, fleet: Fleet) -> Ints:
-        kept = np.minimum(self.ordered, np.maximum(goal, self.shifts.in_use))
+    def _order(self, goal: Ints, observed: Observed) -> Ints:
+        kept = np.minimum(self.ordered, np.maximum(goal, self.splits.in_use))
         if self._confirm:
             # A slot is free once the site says so, not once we have asked for it.
-            occupied = np.maximum(self.ordered, fleet.ready * fleet.online[:, None])
+            occupied = np.maximum(self.ordered, observed.ready * observed.online[:, None])
         else:
             occupied = kept
         # Taking back a replica that is still there needs no new slot.
@@ -202,10 +204,10 @@ class Rollout:
         self.ordered[site], self.sent[site] = replicas, epoch
         self.readiness.adopt(site, replicas)
         self.epoch = max(self.epoch, epoch)
-        self.shifts.note_serving(self.readiness.ready, self.epoch)
+        self.splits.note_serving(self.readiness.ready, self.epoch)
 
     def adopt_node(self, node: int, share: Floats, epoch: int, reach: Bools) -> None:
-        self.shifts.adopt(node, share, epoch, may_use=reach[:, None] & (self.ordered > 0))
+        self.splits.adopt(node, share, epoch, may_use=reach[:, None] & (self.ordered > 0))
         self.epoch, self._routed_for = max(self.epoch, epoch), None
 
     def snapshot(self) -> Snapshot:
@@ -214,11 +216,11 @@ class Rollout:
             "ordered": saved(self.ordered, "site", "content"),
             "sent": saved(self.sent, "site"),
             **nest("readiness", self.readiness.snapshot()),
-            **nest("shifts", self.shifts.snapshot()),
+            **nest("shifts", self.splits.snapshot()),
         }
 
     def restore(self, snapshot: Snapshot, now: float) -> None:
         self.epoch = int(snapshot["epoch"].values)
         self.ordered, self.sent = snapshot["ordered"].values, snapshot["sent"].values
         self.readiness.restore(part("readiness", snapshot), now)
-        self.shifts.restore(part("shifts", snapshot))
+        self.splits.restore(part("shifts", snapshot))

@@ -8,7 +8,7 @@ from controller.base.snapshot import Snapshot, saved
 from controller.control.rollout.observed import NEVER
 
 
-class Shifts:
+class SplitsInForce:
     def __init__(self, names: Names, timeout: float) -> None:
         nodes, sites, contents = names.shape
         self._timeout = timeout

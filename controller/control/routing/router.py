@@ -7,9 +7,9 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Network
-from controller.control.forecast.calibrated import Expectation
+from controller.control.forecast.calibrated import DemandForecast
 from controller.control.placement.problem import Plan
-from controller.control.placement.scale_down import shed_with_care
+from controller.control.placement.scale_down import limit_origin_share
 from controller.control.routing import route
 
 WHOLE = 1 - 1e-6
@@ -30,9 +30,9 @@ def site_peak(share: Floats, mean: Floats, std: Floats, z: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class Steering:
+class SplitRouter:
     network: Network
-    expected: Expectation
+    expected: DemandForecast
     known: Bools
     """[node, content]: demand has been measured at least once."""
     z: float
@@ -72,7 +72,7 @@ class Steering:
             current=current,
             min_shift=self.min_shift,
         )
-        share = shed_with_care(
+        share = limit_origin_share(
             share, self.expected.mean[0][:, contents], self.expected.std[0][:, contents]
         )
         known = self.known[:, contents]

@@ -19,7 +19,7 @@ from controller.base.arrays import Floats
 from controller.control.reasons import Reason
 from controller.control.view import View
 from controller.daemon.clock import Clock
-from controller.daemon.monitoring.status.history import History
+from controller.daemon.monitoring.status.history import StatusHistory
 
 Role = Literal["starting", "leading", "standby", "shadow"]
 
@@ -33,7 +33,7 @@ _LAG_PERIOD = 0.05
 @dataclass(frozen=True)
 class RoundReport:
     trigger: str
-    """A `loop.core.Trigger`."""
+    """A `loop.Trigger`."""
     method: str
     outcome: str
     """The solver's own word for how it ended, or `failed`."""
@@ -74,7 +74,7 @@ class Telemetry:
     reload_error: str | None = None
     """Why the last reload failed, until one succeeds."""
     state_saved: bool = True
-    history: History = field(default_factory=History)
+    history: StatusHistory = field(default_factory=StatusHistory)
 
     def __post_init__(self) -> None:
         self.started = self.clock.now()

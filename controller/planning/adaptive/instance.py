@@ -16,7 +16,7 @@ _MAX_SAVINGS = 400_000_000
 
 
 @dataclass(frozen=True)
-class Instance:
+class AdaptiveInstance:
     """A copy is a vertex of the layered graph: node × renditions + rendition. Node 0 is the origin.
 
     A class is one device at one client. A solution is a mask [object, copy] of the replicas.

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats
 from controller.planning.adaptive.exact import optimise
-from controller.planning.adaptive.instance import Instance
+from controller.planning.adaptive.instance import AdaptiveInstance
 from controller.planning.adaptive.ranking import greedy_ranking, plain_ranking, without_idle
 from controller.planning.adaptive.savings import Savings
 from controller.planning.search import NEGLIGIBLE, Search
@@ -22,7 +22,7 @@ _GOOD_ENOUGH = 0.005
 """Once exchanges stall, a gap this small is mostly storage that no whole replica fits in."""
 
 
-def solve(instance: Instance, method: str, search: Search[Bools]) -> None:
+def solve(instance: AdaptiveInstance, method: str, search: Search[Bools]) -> None:
     table = Savings.of(instance)
     search.fall_back_on(table.nothing(), table.base)
     search.prove(table.bound())

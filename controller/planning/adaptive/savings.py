@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
-from controller.planning.adaptive.instance import Instance
+from controller.planning.adaptive.instance import AdaptiveInstance
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Savings:
     """[node]"""
 
     @classmethod
-    def of(cls, instance: Instance) -> Self:
+    def of(cls, instance: AdaptiveInstance) -> Self:
         saving = np.zeros((*instance.masters.shape, len(instance.classes)))
         base = 0.0
         for title, rate in enumerate(instance.rate):

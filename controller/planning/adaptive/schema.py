@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from controller.formats.validation import Problem, unknown
+from controller.formats.validation import ValidationIssue, unknown
 from controller.planning.inputs import (
     Amount,
     Input,
@@ -17,7 +17,7 @@ from controller.planning.inputs import (
     over,
     strangers,
 )
-from controller.planning.plans import Plan
+from controller.planning.plans import OfflinePlan
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 
@@ -103,10 +103,10 @@ class AdaptiveProblem(Whole):
             weights = {name: device.share for name, device in self.devices.items()}
         return {name: weight / sum(weights.values()) for name, weight in weights.items() if weight}
 
-    def flaws(self) -> Iterator[Problem]:
+    def flaws(self) -> Iterator[ValidationIssue]:
         for section in ("renditions", "devices", "objects", "clients"):
             if not getattr(self, section):
-                yield Problem((section,), "at least one is needed")
+                yield ValidationIssue((section,), "at least one is needed")
         nodes = dict.fromkeys((self.origin, *self.sites))
         yield from link_flaws(self.links, "site", nodes)
         yield from link_flaws(self.transcodes, "rendition", self.renditions, "transcodes")
@@ -115,10 +115,10 @@ class AdaptiveProblem(Whole):
         }
         for key, masters in [(("masters",), self.masters), *lists.items()]:
             if masters == []:
-                yield Problem(key, "at least one is needed")
+                yield ValidationIssue(key, "at least one is needed")
             for name in masters or ():
                 if name not in self.renditions:
-                    yield Problem(key, unknown("rendition", name, self.renditions))
+                    yield ValidationIssue(key, unknown("rendition", name, self.renditions))
         for name, device in self.devices.items():
             where = ("devices", name, "quality")
             yield from strangers(where, "rendition", device.quality, self.renditions)
@@ -128,7 +128,7 @@ class AdaptiveProblem(Whole):
             yield from strangers((*at, "demand"), "object", client.demand, self.objects)
             yield from strangers((*at, "devices"), "device", client.devices or (), self.devices)
             if self.devices and not self.shares(name):
-                yield Problem(at, "no device has a share of its requests")
+                yield ValidationIssue(at, "no device has a share of its requests")
 
 
 Step = tuple[str, str]
@@ -136,7 +136,7 @@ Step = tuple[str, str]
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdaptivePlan(Plan):
+class AdaptivePlan(OfflinePlan):
     """Its cost is what it earns less than if every request were served at full quality for free."""
 
     profit: float

@@ -8,7 +8,7 @@ import numpy as np
 from controller.base.arrays import Bools
 from controller.planning import worker
 from controller.planning.adaptive import methods
-from controller.planning.adaptive.instance import Instance
+from controller.planning.adaptive.instance import AdaptiveInstance
 from controller.planning.adaptive.schema import AdaptivePlan, AdaptiveProblem, Step
 from controller.planning.adaptive.verify import verify_adaptive
 from controller.planning.inputs import refuse
@@ -24,10 +24,10 @@ def plan_adaptive(
     progress: worker.Progress | None = None,
 ) -> AdaptivePlan:
     """The renditions to store at each site for the most profit, and the path of each request."""
-    limits = worker.Limits.from_now(time_limit, gap)
+    limits = worker.SearchLimits.from_now(time_limit, gap)
     check_method(method, methods.METHODS)
     refuse(problem.flaws())
-    instance = Instance.of(problem)
+    instance = AdaptiveInstance.of(problem)
     instance.check()
     # Naming and checking the plan count against the time limit too.
     limits = limits.less(1.5e-5 * np.count_nonzero(instance.rate))
@@ -37,7 +37,9 @@ def plan_adaptive(
     return plan
 
 
-def name_plan(instance: Instance, result: worker.Result[Bools], method: str) -> AdaptivePlan:
+def name_plan(
+    instance: AdaptiveInstance, result: worker.SearchResult[Bools], method: str
+) -> AdaptivePlan:
     steps = [(node, rendition) for node in instance.nodes for rendition in instance.renditions]
     replicas: dict[str, dict[str, list[str]]] = {}
     for copy, title in np.argwhere(result.solution.T).tolist():
@@ -61,7 +63,7 @@ def name_plan(instance: Instance, result: worker.Result[Bools], method: str) -> 
 
 
 def _paths(
-    instance: Instance, stored: Bools, steps: list[Step]
+    instance: AdaptiveInstance, stored: Bools, steps: list[Step]
 ) -> tuple[dict[str, dict[str, dict[str, list[Step]]]], dict[str, float]]:
     """The best path of each request, and what they cost together."""
     layers = len(instance.renditions)

@@ -8,7 +8,7 @@ from scipy.cluster.vq import kmeans2
 
 from controller.base.arrays import Ints
 from controller.planning.provision.first_plan import first_plan
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.provision.leases import Leases
 from controller.planning.provision.pricing import Prices
 from controller.planning.search import Search
@@ -17,7 +17,7 @@ _GROUPS = 100
 _MOVES = 4
 
 
-def clustered(instance: Instance, search: Search[Shares]) -> Leases:
+def clustered(instance: ProvisionInstance, search: Search[Shares]) -> Leases:
     """Returns the search, for the caller to go on with."""
     group = similar(instance, _GROUPS)
     merged = instance.merged(group)
@@ -40,7 +40,7 @@ def clustered(instance: Instance, search: Search[Shares]) -> Leases:
     return fine
 
 
-def similar(instance: Instance, groups: int) -> Ints:
+def similar(instance: ProvisionInstance, groups: int) -> Ints:
     """[object]: its group. Alike are where it is asked for, its rate for its size and its limit."""
     if len(instance.objects) <= groups:
         return np.arange(len(instance.objects))

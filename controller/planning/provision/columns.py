@@ -9,7 +9,7 @@ from scipy import sparse
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.planning.program import Program
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.search import Search
 
 
@@ -25,7 +25,7 @@ class Columns:
     shares: Shares
 
     @classmethod
-    def of(cls, instance: Instance, shares: Shares) -> Self:
+    def of(cls, instance: ProvisionInstance, shares: Shares) -> Self:
         """One for each object."""
         load = instance.loads(shares)
         cost = instance.size * ((load > 0) @ instance.storage)
@@ -60,7 +60,7 @@ class Mixture:
 
     def __init__(
         self,
-        instance: Instance,
+        instance: ProvisionInstance,
         columns: Columns,
         typical_cost: float,
         fixed: Columns | None = None,
@@ -133,7 +133,7 @@ class Mixture:
 
 
 def fit(
-    instance: Instance,
+    instance: ProvisionInstance,
     columns: Columns,
     price: Floats,
     propose: Callable[[Floats], Columns],

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from controller.planning.provision.exact import exact, replan
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.search import Search
 
 _SMALL_FLOWS = 3_000
@@ -18,7 +18,7 @@ _REPLANNED_FLOWS = 2_500
 _PATIENCE = 10
 
 
-def default(instance: Instance, search: Search[Shares]) -> None:
+def default(instance: ProvisionInstance, search: Search[Shares]) -> None:
     if search.done:
         return
     if instance.flows > _SMALL_FLOWS and len(instance.objects) > _FEW_OBJECTS:
@@ -29,7 +29,7 @@ def default(instance: Instance, search: Search[Shares]) -> None:
         exact(instance, search)
 
 
-def _decompose(instance: Instance, search: Search[Shares]) -> None:
+def _decompose(instance: ProvisionInstance, search: Search[Shares]) -> None:
     # Small inputs need not wait for Numba.
     from controller.planning.provision.leases import Leases
 
@@ -65,7 +65,7 @@ def _decompose(instance: Instance, search: Search[Shares]) -> None:
                 return
 
 
-def _mend(instance: Instance, search: Search[Shares], rng: np.random.Generator) -> None:
+def _mend(instance: ProvisionInstance, search: Search[Shares], rng: np.random.Generator) -> None:
     """Solves a few objects exactly, above all those that hold spare replicas to fit capacity."""
     shares = search.best
     # A routing that is best for its object alone splits one customer at most.

@@ -8,14 +8,14 @@ from scipy import sparse
 
 from controller.base.arrays import Floats, Ints
 from controller.planning.program import Program
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.search import Search
 
 
 class Flows:
     """The routing part of the program: a variable for each share, under (5a), (5b) and (5c)."""
 
-    def __init__(self, program: Program, instance: Instance) -> None:
+    def __init__(self, program: Program, instance: ProvisionInstance) -> None:
         self._instance = instance
         asked = instance.demand > 0
         self.object, self.customer, self.site = np.nonzero(asked[:, :, None] & instance.reach)
@@ -50,7 +50,7 @@ class Flows:
 
 
 class ExactProgram:
-    def __init__(self, instance: Instance, typical_cost: float) -> None:
+    def __init__(self, instance: ProvisionInstance, typical_cost: float) -> None:
         self._instance = instance
         self.program = program = Program(typical_cost)
         leased = program.add_variables(instance.startup, integer=True)
@@ -72,7 +72,7 @@ class ExactProgram:
         return np.concatenate([stored.any(axis=0), stored.ravel(), self._flows.values_of(shares)])
 
 
-def exact(instance: Instance, search: Search[Shares]) -> None:
+def exact(instance: ProvisionInstance, search: Search[Shares]) -> None:
     """Starts from the best solution that the search holds."""
     model = ExactProgram(instance, search.bound or search.state.cost)
 
@@ -84,7 +84,7 @@ def exact(instance: Instance, search: Search[Shares]) -> None:
     model.program.branch(search.remaining, search.gap, found, search.prove, start)
 
 
-def replan(instance: Instance, shares: Shares, objects: Ints, seconds: float) -> Shares:
+def replan(instance: ProvisionInstance, shares: Shares, objects: Ints, seconds: float) -> Shares:
     """Solves for `objects` again, in the capacity that the rest leave at the leased sites."""
     load = instance.loads(shares)
     others = np.setdiff1d(np.arange(len(load)), objects)

@@ -10,12 +10,12 @@ from controller.planning.inputs import named
 from controller.planning.program import Program
 from controller.planning.provision.columns import Columns, Mixture
 from controller.planning.provision.exact import Flows
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.provision.knapsack import fractional_cover
 from controller.planning.provision.routing import cheapest_routing
 
 
-def first_plan(instance: Instance) -> Shares:
+def first_plan(instance: ProvisionInstance) -> Shares:
     """Any plan at all, whatever it costs. Raises `InputError` if there is none."""
     _check_reach(instance)
     common = _common_split(instance)
@@ -25,7 +25,7 @@ def first_plan(instance: Instance) -> Shares:
     return _fit(instance, Columns.of(instance, common)[~late])
 
 
-def has_plan(instance: Instance) -> bool:
+def has_plan(instance: ProvisionInstance) -> bool:
     try:
         first_plan(instance)
     except InputError:
@@ -33,7 +33,7 @@ def has_plan(instance: Instance) -> bool:
     return True
 
 
-def first_bound(instance: Instance) -> float:
+def first_bound(instance: ProvisionInstance) -> float:
     """Each kind of cost at its least, whatever that does to the others."""
     routing = instance.costs(cheapest_routing(instance, instance.unit_cost))
     storage = instance.size.sum() * instance.storage.min()
@@ -41,7 +41,7 @@ def first_bound(instance: Instance) -> float:
     return float(routing["serving"] + routing["distance"] + storage + startup)
 
 
-def _check_reach(instance: Instance) -> None:
+def _check_reach(instance: ProvisionInstance) -> None:
     cut_off = instance.demand.any(axis=0) & ~instance.reach.any(axis=1)
     if cut_off.any():
         names = named("customer", np.array(instance.customers, object)[cut_off])
@@ -56,7 +56,7 @@ def _check_reach(instance: Instance) -> None:
         )
 
 
-def _common_split(instance: Instance) -> Shares:
+def _common_split(instance: ProvisionInstance) -> Shares:
     """The shortest routing that fits the sites and treats all of a customer's objects alike."""
     whole = replace(instance.merged(np.zeros(len(instance.objects), int)), limit=np.array([np.inf]))
     program = Program(whole.rate[0] * whole.distance.mean())
@@ -72,7 +72,7 @@ def _common_split(instance: Instance) -> Shares:
     return sparse.csr_array((split.data[entry], (row, split.col[entry])), shape)
 
 
-def _shortage(whole: Instance) -> InputError:
+def _shortage(whole: ProvisionInstance) -> InputError:
     """Names customers who together ask for more than all the sites in their reach can serve."""
     program = Program(whole.rate[0])
     flows = Flows(program, whole)
@@ -92,7 +92,7 @@ def _shortage(whole: Instance) -> InputError:
     )
 
 
-def _fit(instance: Instance, known: Columns) -> Shares:
+def _fit(instance: ProvisionInstance, known: Columns) -> Shares:
     """Column generation on the overflow alone, for when capacity and distance pull apart."""
 
     def free(columns: Columns) -> Columns:

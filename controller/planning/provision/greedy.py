@@ -8,7 +8,7 @@ import numpy as np
 from controller.base.arrays import Bools, Floats
 from controller.planning.facility import describe, route_each
 from controller.planning.program import Program
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.search import Search
 
 _BETTER = 1 - 1e-9
@@ -17,7 +17,9 @@ Choose = Callable[[Bools, float], tuple[Bools, float] | None]
 """Given sets [choice, site] and a cost to beat, returns the cheapest set and its cost."""
 
 
-def greedy(instance: Instance, search: Search[Shares], *, interchange: bool = False) -> None:
+def greedy(
+    instance: ProvisionInstance, search: Search[Shares], *, interchange: bool = False
+) -> None:
     """Drops only. With `interchange`, it adds and swaps too once no drop helps."""
     transport = _Transport(instance)
 
@@ -52,7 +54,9 @@ def _descend(allowed: Bools, choose: Choose, interchange: bool) -> bool:
     return started
 
 
-def _place(instance: Instance, transport: "_Transport", sites: Bools, interchange: bool) -> Shares:
+def _place(
+    instance: ProvisionInstance, transport: "_Transport", sites: Bools, interchange: bool
+) -> Shares:
     """Objects in order of demand, each in the capacity that is left. None if one does not fit."""
     if not instance.might_suffice(sites):
         return None
@@ -78,7 +82,7 @@ class _Transport:
     is the answer whenever it fits, so few choices need the linear program.
     """
 
-    def __init__(self, instance: Instance) -> None:
+    def __init__(self, instance: ProvisionInstance) -> None:
         self._instance = instance
         self._unit_cost = np.ascontiguousarray(instance.unit_cost.T)
         self._distance = np.ascontiguousarray(np.where(instance.reach, instance.distance, -1).T)

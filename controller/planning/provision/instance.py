@@ -18,7 +18,7 @@ it is served, and a site is leased if it stores anything."""
 
 
 @dataclass(frozen=True)
-class Instance:
+class ProvisionInstance:
     """Objects that nobody asks for are left out."""
 
     sites: tuple[str, ...]

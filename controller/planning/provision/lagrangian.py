@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.planning.program import Program
 from controller.planning.provision.exact import Flows
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.provision.knapsack import cheapest_cover
 from controller.planning.search import Search
 
@@ -13,7 +13,7 @@ _PATIENCE = 15
 _SHORTEST = 1e-3
 
 
-def lagrangian(instance: Instance, search: Search[Shares]) -> None:
+def lagrangian(instance: ProvisionInstance, search: Search[Shares]) -> None:
     program = Program(search.state.cost)
     flows = Flows(program, instance)
     program.add_rows(len(instance.sites), flows.use, upper=1)

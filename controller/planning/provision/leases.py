@@ -8,7 +8,7 @@ import numpy as np
 from controller.base.arrays import Bools, Floats
 from controller.planning.provision.columns import Columns, fit
 from controller.planning.provision.first_plan import has_plan
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.provision.knapsack import cheapest_cover
 from controller.planning.provision.master import Master
 from controller.planning.provision.pricing import Pool, Prices, adjust, priced
@@ -26,7 +26,7 @@ _BALANCING_OBJECTS = 1500
 
 
 class Leases:
-    def __init__(self, instance: Instance, search: Search[Shares]) -> None:
+    def __init__(self, instance: ProvisionInstance, search: Search[Shares]) -> None:
         self._instance = instance
         self._search = search
         self._pool = Pool(instance, Columns.of(instance, search.best))

@@ -6,11 +6,11 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats
 from controller.planning.program import Program
-from controller.planning.provision.instance import Instance
+from controller.planning.provision.instance import ProvisionInstance
 
 
 class Master:
-    def __init__(self, instance: Instance, typical_cost: float) -> None:
+    def __init__(self, instance: ProvisionInstance, typical_cost: float) -> None:
         self._instance = instance
         self._unit = typical_cost / 100 or 1.0
         self._program = program = Program(typical_cost, heuristics=False)

@@ -13,7 +13,7 @@ from scipy import sparse
 from controller.base.arrays import Bools, Floats, Ints
 from controller.planning import facility
 from controller.planning.provision.columns import Columns
-from controller.planning.provision.instance import Instance
+from controller.planning.provision.instance import ProvisionInstance
 from controller.planning.provision.routing import blend
 
 _OBJECT_GAP = 0.0004
@@ -29,7 +29,7 @@ class Prices:
     rent: Floats
     """[object, site]: the part of the lease that a replica pays."""
 
-    def income(self, instance: Instance) -> Floats:
+    def income(self, instance: ProvisionInstance) -> Floats:
         """[site]: what these prices pay towards a lease that is used to the full."""
         return np.asarray(self.load * instance.capacity + self.rent.sum(axis=0))
 
@@ -37,7 +37,7 @@ class Prices:
 class Pool:
     """The columns found so far. They stand in for the exact placement between its runs."""
 
-    def __init__(self, instance: Instance, columns: Columns) -> None:
+    def __init__(self, instance: ProvisionInstance, columns: Columns) -> None:
         self._instance = instance
         self.columns = columns
         self._duals = np.zeros((len(instance.objects), len(instance.customers) + 1))
@@ -91,7 +91,7 @@ def priced(columns: Columns, prices: Prices) -> Floats:
 
 
 def adjust(
-    instance: Instance,
+    instance: ProvisionInstance,
     columns: Columns,
     start: Prices,
     softness: float,

@@ -6,7 +6,7 @@ from controller.base.arrays import Floats
 from controller.errors import InputError
 from controller.planning.provision.columns import Columns, fit
 from controller.planning.provision.first_plan import first_plan
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.provision.routing import blend, cheapest_routing
 from controller.planning.search import Search
 
@@ -14,7 +14,7 @@ _MOST_OBJECTS = 5_000
 """With more, compiling is the quicker way to a good plan."""
 
 
-def rough(instance: Instance, search: Search[Shares]) -> None:
+def rough(instance: ProvisionInstance, search: Search[Shares]) -> None:
     """Leases the sites that are cheapest for their capacity, with some to spare."""
     outlay = instance.startup + instance.capacity * instance.serving
     order = np.argsort(outlay / instance.room, kind="stable")
@@ -27,7 +27,7 @@ def rough(instance: Instance, search: Search[Shares]) -> None:
         _fit(instance, search)
 
 
-def _fit(instance: Instance, search: Search[Shares]) -> None:
+def _fit(instance: ProvisionInstance, search: Search[Shares]) -> None:
     def propose(price: Floats) -> Columns:
         return Columns.of(instance, _spread(instance, instance.unit_cost + price))
 
@@ -44,7 +44,7 @@ def _fit(instance: Instance, search: Search[Shares]) -> None:
     fit(instance, columns + propose(free), free, propose, 6, search)
 
 
-def _spread(instance: Instance, unit_cost: Floats) -> Shares:
+def _spread(instance: ProvisionInstance, unit_cost: Floats) -> Shares:
     """Customers use the nearest replica. Those that save most distance for their cost are added."""
     demand = instance.demand
     far = 1e6 * (instance.distance.max() + 1)

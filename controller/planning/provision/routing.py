@@ -3,10 +3,10 @@
 import numpy as np
 
 from controller.base.arrays import Floats, Ints
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 
 
-def cheapest_routing(instance: Instance, unit_cost: Floats) -> Shares:
+def cheapest_routing(instance: ProvisionInstance, unit_cost: Floats) -> Shares:
     """Every site may serve, at `unit_cost[customer, site]`.
 
     Each customer starts at its cheapest site. Customers then move nearer, in order of the cost of
@@ -24,7 +24,9 @@ def cheapest_routing(instance: Instance, unit_cost: Floats) -> Shares:
     return blend(instance, objects, assignments[far], assignments[near], weight)
 
 
-def blend(instance: Instance, objects: Ints, far: Ints, near: Ints, weight: Floats) -> Shares:
+def blend(
+    instance: ProvisionInstance, objects: Ints, far: Ints, near: Ints, weight: Floats
+) -> Shares:
     """A row for each of `objects`: `weight` of one assignment [row, customer], the rest another."""
     row, customer = np.nonzero(instance.demand[objects])
     return instance.shares(
@@ -36,7 +38,7 @@ def blend(instance: Instance, objects: Ints, far: Ints, near: Ints, weight: Floa
     )
 
 
-def _assignments(instance: Instance, unit_cost: Floats) -> Ints:
+def _assignments(instance: ProvisionInstance, unit_cost: Floats) -> Ints:
     """[step, customer]: from the cheapest assignment to the nearest, one move at a step."""
     cost = np.where(instance.reach, unit_cost, np.inf)
     site = np.lexsort((instance.distance, cost))[:, 0]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from pydantic import Field
 
-from controller.formats.validation import Problem
+from controller.formats.validation import ValidationIssue
 from controller.planning.inputs import Amount, Input, Whole, over, strangers
-from controller.planning.plans import Plan
+from controller.planning.plans import OfflinePlan
 
 
 class Site(Input):
@@ -52,10 +52,10 @@ class ProvisionProblem(Whole):
         own = self.objects[name].max_mean_distance
         return self.max_mean_distance if own is None else own
 
-    def flaws(self) -> Iterator[Problem]:
+    def flaws(self) -> Iterator[ValidationIssue]:
         for key in ("sites", "objects", "customers"):
             if not getattr(self, key):
-                yield Problem((key,), "at least one is needed")
+                yield ValidationIssue((key,), "at least one is needed")
         for name, customer in self.customers.items():
             key_ = ("customers", name)
             yield from strangers((*key_, "distances"), "site", customer.distances, self.sites)
@@ -63,7 +63,7 @@ class ProvisionProblem(Whole):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProvisionPlan(Plan):
+class ProvisionPlan(OfflinePlan):
     replicas: dict[str, list[str]]
     """The objects stored at each site that is leased."""
     routing: dict[str, dict[str, dict[str, float]]]

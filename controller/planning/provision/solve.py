@@ -10,7 +10,7 @@ from controller.planning.plans import DEFAULT_TIME_LIMIT, check_method, insist_o
 from controller.planning.provision.default import default
 from controller.planning.provision.exact import exact
 from controller.planning.provision.first_plan import first_bound, first_plan
-from controller.planning.provision.instance import Instance, Shares
+from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.provision.lagrangian import lagrangian
 from controller.planning.provision.quick_plan import rough
 from controller.planning.provision.schema import ProvisionPlan, ProvisionProblem
@@ -29,10 +29,10 @@ def plan_provision(
     progress: worker.Progress | None = None,
 ) -> ProvisionPlan:
     """Which sites to lease, what each stores, and where each customer's requests go."""
-    limits = worker.Limits.from_now(time_limit, gap)
+    limits = worker.SearchLimits.from_now(time_limit, gap)
     check_method(method, METHODS)
     refuse(problem.flaws())
-    instance = Instance.of(problem)
+    instance = ProvisionInstance.of(problem)
     if instance.objects:
         # Naming and checking the plan count against the time limit too.
         limits = limits.less(4e-6 * np.count_nonzero(instance.demand))
@@ -40,13 +40,13 @@ def plan_provision(
     else:
         nothing = np.zeros(0, np.int64)
         shares = instance.shares(nothing, nothing, nothing, np.zeros(0), 0)
-        result = worker.Result(shares, 0.0, 0.0, "optimal")
+        result = worker.SearchResult(shares, 0.0, 0.0, "optimal")
     plan = _named(instance, result, method)
     insist_on_none(verify_provision(problem, plan))
     return plan
 
 
-def _solve(instance: Instance, method: str, search: Search[Shares]) -> None:
+def _solve(instance: ProvisionInstance, method: str, search: Search[Shares]) -> None:
     start = first_plan(instance)
     search.offer(start, instance.cost(start))
     search.prove(first_bound(instance))
@@ -71,7 +71,9 @@ def _solve(instance: Instance, method: str, search: Search[Shares]) -> None:
         greedy(instance, search, interchange=method == "greedy-interchange")
 
 
-def _named(instance: Instance, result: worker.Result[Shares], method: str) -> ProvisionPlan:
+def _named(
+    instance: ProvisionInstance, result: worker.SearchResult[Shares], method: str
+) -> ProvisionPlan:
     flow = result.solution.tocoo()
     customer, site = np.divmod(flow.col, len(instance.sites))
     rate = flow.data * instance.demand[flow.row, customer]

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from controller.base.arrays import Bools, Floats
 from controller.planning.program import Program
-from controller.planning.qos.instance import Instance
+from controller.planning.qos.instance import QosInstance
 from controller.planning.search import Search
 
 _NEEDS_AT_ONCE = 1000
@@ -14,7 +14,7 @@ _NEEDS_AT_ONCE = 1000
 class CoverProgram:
     """It starts as the linear relaxation, whose optimum is the paper's "super-optimum"."""
 
-    def __init__(self, instance: Instance, typical_cost: float) -> None:
+    def __init__(self, instance: QosInstance, typical_cost: float) -> None:
         self._instance = instance
         self.program = program = Program(typical_cost)
         self._held = held = program.add_variables(instance.storage, instance.candidates)

@@ -10,13 +10,15 @@ from itertools import combinations
 import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
-from controller.planning.qos.instance import Instance
+from controller.planning.qos.instance import QosInstance
 
 _DENSE_CELLS = 250_000
 
 
 class Greedy:
-    def __init__(self, instance: Instance, has_time: Callable[[], object] = lambda: True) -> None:
+    def __init__(
+        self, instance: QosInstance, has_time: Callable[[], object] = lambda: True
+    ) -> None:
         self._instance = instance
         self._has_time = has_time
         cover = instance.cover

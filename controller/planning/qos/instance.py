@@ -17,7 +17,7 @@ _CELLS_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True)
-class Instance:
+class QosInstance:
     """Nodes are in preorder: the origin is 0, and the subtree of v is `range(v, end[v])`.
 
     A solution is a mask of the nodes that hold a replica.

@@ -10,7 +10,7 @@ from controller.planning.inputs import named
 from controller.planning.plans import check_method
 from controller.planning.qos.exact import CoverProgram
 from controller.planning.qos.greedy import Greedy
-from controller.planning.qos.instance import Instance
+from controller.planning.qos.instance import QosInstance
 from controller.planning.qos.trees import aware_optimum, blind_optimum, update_rule
 from controller.planning.search import Search
 
@@ -22,7 +22,7 @@ _LEVELLED = re.compile(rf"(?:(\d)-)?({'|'.join(_GREEDY)})", re.ASCII)
 _CUT_ROUNDS = 40
 
 
-def check(instance: Instance, method: str) -> None:
+def check(instance: QosInstance, method: str) -> None:
     if not _LEVELLED.fullmatch(method):
         check_method(method, METHODS)
     if method in _BLIND and not instance.blind:
@@ -39,7 +39,7 @@ def check(instance: Instance, method: str) -> None:
         )
 
 
-def solve(instance: Instance, method: str, search: Search[Bools]) -> None:
+def solve(instance: QosInstance, method: str, search: Search[Bools]) -> None:
     start = (
         update_rule(instance) if instance.blind or instance.server.all() else instance.candidates
     )
@@ -68,12 +68,12 @@ def solve(instance: Instance, method: str, search: Search[Bools]) -> None:
         _branch_and_cut(instance, search, cuts=method == "default")
 
 
-def _offer(instance: Instance, search: Search[Bools], held: Bools | None) -> None:
+def _offer(instance: QosInstance, search: Search[Bools], held: Bools | None) -> None:
     if held is not None:
         search.offer(held, instance.cost(held))
 
 
-def _greedy(instance: Instance, search: Search[Bools], level: int, kind: str) -> None:
+def _greedy(instance: QosInstance, search: Search[Bools], level: int, kind: str) -> None:
     greedy = Greedy(instance, lambda: search.remaining)
     if kind != "greedy-delete":
         _offer(instance, search, greedy.insert(level))
@@ -82,13 +82,13 @@ def _greedy(instance: Instance, search: Search[Bools], level: int, kind: str) ->
     CoverProgram(instance, search.state.cost).relax(search)
 
 
-def _complete(instance: Instance, search: Search[Bools], start: Bools) -> None:
+def _complete(instance: QosInstance, search: Search[Bools], start: Bools) -> None:
     greedy = Greedy(instance, lambda: search.remaining)
     if (held := greedy.insert(0, start)) is not None:
         _offer(instance, search, greedy.delete(0, held))
 
 
-def _round(instance: Instance, search: Search[Bools], model: CoverProgram) -> bool:
+def _round(instance: QosInstance, search: Search[Bools], model: CoverProgram) -> bool:
     """Solves the relaxation and makes a plan of it. False if time ran out."""
     share = model.relax(search)
     if share is not None:
@@ -97,7 +97,7 @@ def _round(instance: Instance, search: Search[Bools], model: CoverProgram) -> bo
     return share is not None
 
 
-def _branch_and_cut(instance: Instance, search: Search[Bools], *, cuts: bool) -> None:
+def _branch_and_cut(instance: QosInstance, search: Search[Bools], *, cuts: bool) -> None:
     _complete(instance, search, np.zeros(len(instance), bool))
     model = CoverProgram(instance, search.state.cost)
     reserve = search.remaining / 2

@@ -6,9 +6,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from controller.formats.validation import Problem, unknown
+from controller.formats.validation import ValidationIssue, unknown
 from controller.planning.inputs import Amount, Input, Link, Share, Whole, link_flaws, over
-from controller.planning.plans import Plan
+from controller.planning.plans import OfflinePlan
 
 
 class Node(Input):
@@ -40,34 +40,34 @@ class QosProblem(Whole):
     def node(self, name: str) -> Node:
         return over(self.nodes[name], self.node_defaults)
 
-    def flaws(self) -> Iterator[Problem]:
+    def flaws(self) -> Iterator[ValidationIssue]:
         if self.origin not in self.nodes:
-            yield Problem(("origin",), unknown("node", self.origin, self.nodes))
+            yield ValidationIssue(("origin",), unknown("node", self.origin, self.nodes))
         elif self.node(self.origin).access_only:
-            yield Problem(("origin",), "holds the original, so it cannot be access_only")
+            yield ValidationIssue(("origin",), "holds the original, so it cannot be access_only")
         yield from link_flaws(self.links, "node", self.nodes)
         if self.tree is not None:
             yield from self._tree_flaws(self.tree)
 
-    def _tree_flaws(self, tree: dict[str, str]) -> Iterator[Problem]:
+    def _tree_flaws(self, tree: dict[str, str]) -> Iterator[ValidationIssue]:
         linked = {frozenset(link[:2]) for link in self.links}
         for child, parent in tree.items():
             key = ("tree", child)
             if strange := [name for name in (child, parent) if name not in self.nodes]:
-                yield Problem(key, unknown("node", strange[0], self.nodes))
+                yield ValidationIssue(key, unknown("node", strange[0], self.nodes))
             elif child == self.origin:
-                yield Problem(key, "the origin has no parent")
+                yield ValidationIssue(key, "the origin has no parent")
             elif frozenset((child, parent)) not in linked:
-                yield Problem(key, f"no link joins {child!r} to {parent!r}")
+                yield ValidationIssue(key, f"no link joins {child!r} to {parent!r}")
             elif self.node(parent).access_only:
-                yield Problem(key, f"{parent!r} is access_only, so it relays nothing")
+                yield ValidationIssue(key, f"{parent!r} is access_only, so it relays nothing")
         for name in self.nodes:
             if name not in tree and name != self.origin:
-                yield Problem(("tree",), f"node {name!r} has no parent")
+                yield ValidationIssue(("tree",), f"node {name!r} has no parent")
 
 
 @dataclass(frozen=True, kw_only=True)
-class QosPlan(Plan):
+class QosPlan(OfflinePlan):
     replicas: list[str]
     """The origin is never among them."""
     served_by: dict[str, str]

@@ -10,7 +10,7 @@ from controller.planning import worker
 from controller.planning.inputs import refuse
 from controller.planning.plans import DEFAULT_TIME_LIMIT, insist_on_none
 from controller.planning.qos import methods
-from controller.planning.qos.instance import Instance
+from controller.planning.qos.instance import QosInstance
 from controller.planning.qos.schema import QosPlan, QosProblem
 from controller.planning.qos.verify import verify_qos
 
@@ -24,9 +24,9 @@ def plan_qos(
     progress: worker.Progress | None = None,
 ) -> QosPlan:
     """The cheapest replicas that leave every node within its distance limit of a copy."""
-    limits = worker.Limits.from_now(time_limit, gap).less(1e-5 * len(problem.links))
+    limits = worker.SearchLimits.from_now(time_limit, gap).less(1e-5 * len(problem.links))
     refuse(problem.flaws())
-    instance = Instance.of(problem)
+    instance = QosInstance.of(problem)
     methods.check(instance, method)
     result = worker.run(partial(methods.solve, instance, method), limits, progress)
     plan = name_plan(problem, instance, result, method)
@@ -35,7 +35,7 @@ def plan_qos(
 
 
 def name_plan(
-    problem: QosProblem, instance: Instance, result: worker.Result[Bools], method: str
+    problem: QosProblem, instance: QosInstance, result: worker.SearchResult[Bools], method: str
 ) -> QosPlan:
     names, held = instance.names, result.solution
     index = {name: at for at, name in enumerate(names)}
@@ -54,7 +54,7 @@ def name_plan(
     )
 
 
-def _first_above(instance: Instance, held: Bools) -> tuple[Ints, Floats]:
+def _first_above(instance: QosInstance, held: Bools) -> tuple[Ints, Floats]:
     copy, distance = np.arange(len(held)), np.zeros(len(held))
     for node in np.flatnonzero(~held)[1:]:
         parent = instance.parent[node]
@@ -62,7 +62,7 @@ def _first_above(instance: Instance, held: Bools) -> tuple[Ints, Floats]:
     return copy, distance
 
 
-def _nearest(instance: Instance, held: Bools) -> tuple[Ints, Floats]:
+def _nearest(instance: QosInstance, held: Bools) -> tuple[Ints, Floats]:
     copies = np.append(0, np.flatnonzero(held))
     distance, _, copy = dijkstra(
         instance.backbone, indices=copies, min_only=True, return_predecessors=True

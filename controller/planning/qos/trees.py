@@ -3,15 +3,15 @@
 import numpy as np
 
 from controller.base.arrays import Bools, Floats
-from controller.planning.qos.instance import Instance
+from controller.planning.qos.instance import QosInstance
 
 
-def update_rule(instance: Instance) -> Bools:
+def update_rule(instance: QosInstance) -> Bools:
     """Theorem 4: the least update cost for a blind service, in linear time."""
     return (instance.slack < instance.length) & instance.candidates
 
 
-def blind_optimum(instance: Instance, update: Floats) -> Bools:
+def blind_optimum(instance: QosInstance, update: Floats) -> Bools:
     """The dynamic program of Section 5.3, and with `update` all zero that of Section 5.1.
 
     The paper's table has an entry for each node x and each ancestor y that may be the nearest
@@ -43,7 +43,7 @@ def blind_optimum(instance: Instance, update: Floats) -> Bools:
     return held
 
 
-def aware_optimum(instance: Instance) -> Bools:
+def aware_optimum(instance: QosInstance) -> Bools:
     """For an aware service whose network is a tree, where the problem is not NP-hard.
 
     The nodes that share a nearest copy are connected. So a child either uses its parent's copy
@@ -79,7 +79,7 @@ def aware_optimum(instance: Instance) -> Bools:
 class _Walk:
     """Distances along the tree from one node after another. It is quick if they are in order."""
 
-    def __init__(self, instance: Instance) -> None:
+    def __init__(self, instance: QosInstance) -> None:
         self._instance = instance
         self._at = 0
         self._fork = np.zeros(len(instance))

@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from controller.base.arrays import Floats
 from controller.base.durations import format_duration
 from controller.simulation.console import HEADINGS, cells
-from controller.simulation.replay import History, Result, settling_samples
+from controller.simulation.replay import RunResult, RunSeries, settling_samples
 from controller.simulation.report import charts
 from controller.simulation.report.charts import TimeChart
 from controller.simulation.runs import Run
@@ -19,14 +19,14 @@ from controller.simulation.runs import Run
 _CONTENTS_SHOWN, _SITES_SHOWN = 4, 8
 
 
-class Section(NamedTuple):
+class RunSection(NamedTuple):
     run: Run
     cells: list[str]
     demand: list[tuple[str, TimeChart]]
     replicas: TimeChart
 
 
-def render(source: str, runs: Sequence[Run], results: Sequence[Result]) -> str:
+def render(source: str, runs: Sequence[Run], results: Sequence[RunResult]) -> str:
     config, trace = runs[0].config, runs[0].workload.trace
     histories = [result.history for result in results]
     # One choice and one colour for the whole page, so that the runs can be compared by eye.
@@ -71,8 +71,8 @@ def _groups(names: list[str], size: Floats, most: int) -> dict[str, list[int]]:
 
 
 def _section(
-    run: Run, result: Result, contents: dict[str, list[int]], sites: dict[str, list[int]]
-) -> Section:
+    run: Run, result: RunResult, contents: dict[str, list[int]], sites: dict[str, list[int]]
+) -> RunSection:
     history, trace = result.history, run.workload.trace
     blank = partial(TimeChart, trace.start, trace.period, run.samples)
     height = 250 if len(contents) == 1 else 180
@@ -84,11 +84,11 @@ def _section(
         if (above > below).any():
             replicas.area(below, above, f"site c{colour}", name)
         below = above
-    return Section(run, cells(result.figures), demand, replicas)
+    return RunSection(run, cells(result.figures), demand, replicas)
 
 
 def _demand(
-    blank: partial[TimeChart], history: History, group: list[int], height: int
+    blank: partial[TimeChart], history: RunSeries, group: list[int], height: int
 ) -> TimeChart:
     demand, forecast, peak, capacity, unserved = (
         values[:, group].sum(axis=1)

@@ -22,7 +22,7 @@ _TIE_BREAK = 1e-6
 
 
 @dataclass(frozen=True)
-class Placement:
+class ContentPlan:
     """One content's part of a plan."""
 
     replicas: Ints
@@ -41,7 +41,7 @@ class Placement:
 class Allocation:
     """`model` has one content. Slots are charged at `price`."""
 
-    def __init__(self, model: Model, around: Placement, price: Floats, spacing: float) -> None:
+    def __init__(self, model: Model, around: ContentPlan, price: Floats, spacing: float) -> None:
         self._model, self._price = model, price
         self._mean, self._variance = model.mean[0], model.variance[0]
         self._scale = model.size[0] + 1e-3

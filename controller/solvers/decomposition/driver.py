@@ -16,12 +16,12 @@ import numpy as np
 from controller.base.arrays import Floats, Ints
 from controller.control.placement.problem import Outcome
 from controller.solvers.budget import Budget
-from controller.solvers.decomposition.content_lp import Placement
-from controller.solvers.decomposition.executor import Crew, Job
-from controller.solvers.decomposition.master import Market
+from controller.solvers.decomposition.content_lp import ContentPlan
+from controller.solvers.decomposition.executor import Job, SubproblemRunner
+from controller.solvers.decomposition.master import MasterProblem
 from controller.solvers.decomposition.relaxation import Map, Relaxation
-from controller.solvers.decomposition.subproblem import Result, Task, improve, survey
-from controller.solvers.decomposition.warm_start import Warm
+from controller.solvers.decomposition.subproblem import SubproblemResult, Task, improve, survey
+from controller.solvers.decomposition.warm_start import WarmStart
 from controller.solvers.incumbent import Incumbent
 from controller.solvers.scaled import DUST
 
@@ -43,39 +43,39 @@ _MANY = 8
 
 
 def decompose(
-    best: Incumbent, gap: float, budget: Budget, crew: Crew, warm: Warm | None
-) -> tuple[Outcome, Warm | None]:
+    best: Incumbent, gap: float, budget: Budget, runner: SubproblemRunner, warm: WarmStart | None
+) -> tuple[Outcome, WarmStart | None]:
     if not budget.seconds:
         return budget.outcome(), warm
-    with ThreadPoolExecutor(crew.threads) as threads:
-        spread: Map = threads.map if crew.threads > 1 else map
+    with ThreadPoolExecutor(runner.threads) as threads:
+        spread: Map = threads.map if runner.threads > 1 else map
         relaxation = Relaxation(best.model, warm.duals if warm else None, spread)
-        rounds = _Rounds(best, gap, budget, crew, relaxation, warm)
+        rounds = _Decomposition(best, gap, budget, runner, relaxation, warm)
         outcome = rounds.run()
-    return outcome, Warm.of(best.problem, best.plan(), relaxation.duals(), rounds.cuts)
+    return outcome, WarmStart.of(best.problem, best.plan(), relaxation.duals(), rounds.cuts)
 
 
-class _Rounds:
+class _Decomposition:
     def __init__(
         self,
         best: Incumbent,
         gap: float,
         budget: Budget,
-        crew: Crew,
+        runner: SubproblemRunner,
         relaxation: Relaxation,
-        warm: Warm | None,
+        warm: WarmStart | None,
     ) -> None:
-        self._best, self._gap, self._budget, self._crew = best, gap, budget, crew
+        self._best, self._gap, self._budget, self._runner = best, gap, budget, runner
         self._relaxation, self._warm = relaxation, warm
         self._model = model = best.model
         self._parts = [model.part(slice(c, c + 1)) for c in range(len(model.held))]
-        self._placed: list[Placement] = []
+        self._placed: list[ContentPlan] = []
         """Each content's best at the prices. Together they may break a site's limit."""
-        self._fitting: list[Placement] = []
+        self._fitting: list[ContentPlan] = []
         """The best that fit together."""
         self._bound = -np.inf
         self.cuts: list[Sequence[Floats]] = list(warm.cuts) if warm else [()] * len(self._parts)
-        self._market = Market(len(self._parts), model.slots)
+        self._master = MasterProblem(len(self._parts), model.slots)
         self._tried: list[set[object]] = [set() for _ in self._parts]
 
     def run(self) -> Outcome:
@@ -111,22 +111,22 @@ class _Rounds:
                 break
         return bounds
 
-    def _sketches(self, number: int) -> list[Placement]:
+    def _sketches(self, number: int) -> list[ContentPlan]:
         """Where each content's search starts: the last plan, if the relaxation is still near it."""
         source, kept = self._relaxation, {}
         if self._warm and not number:
             last, shares, worth = self._warm.replicas.T, self._warm.share(), source.worth()
             astray = (np.abs(last - source.replicas()) - 1).clip(min=0).sum(axis=1)
             for c in np.flatnonzero(astray < 0.5 + _DRIFT * last.sum(axis=1)).tolist():
-                kept[c] = Placement(last[c], shares[:, :, c].copy(), worth[c])
+                kept[c] = ContentPlan(last[c], shares[:, :, c].copy(), worth[c])
         if len(kept) == len(self._parts):
             return list(kept.values())
         dive = source.rounded(_DIVE_STEPS, self._budget.part(0.15), number)
         counts = np.rint(dive.replicas()).astype(np.int64)
-        fresh = map(Placement, counts, dive.shares(), dive.worth())
+        fresh = map(ContentPlan, counts, dive.shares(), dive.worth())
         return [kept.get(content, sketch) for content, sketch in enumerate(fresh)]
 
-    def _place(self, sketches: list[Placement], bounds: Floats) -> None:
+    def _place(self, sketches: list[ContentPlan], bounds: Floats) -> None:
         price, budget = self._relaxation.price, self._budget.part(0.93)
         self._placed = self._placed or sketches
         # The gap is of the true cost, so the rent on the slots is left out of its sharing.
@@ -152,21 +152,21 @@ class _Rounds:
             if result.placement.priced(price) <= tasks[content].to_beat:
                 self._placed[content] = result.placement
 
-    def _run(self, job: Job, tasks: dict[int, Task], budget: Budget) -> dict[int, Result]:
+    def _run(self, job: Job, tasks: dict[int, Task], budget: Budget) -> dict[int, SubproblemResult]:
         limited = [
             replace(task, cuts=self.cuts[content], work=min(task.work, budget.work))
             for content, task in tasks.items()
         ]
-        answers = zip(tasks, self._crew.run(job, limited, budget), strict=True)
+        answers = zip(tasks, self._runner.run(job, limited, budget), strict=True)
         results = {content: result for content, result in answers if result}
         for content, result in results.items():
             self.cuts[content] = result.cuts
             budget.spend(result.work / len(self._parts))
         return results
 
-    def _settle(self, placements: list[Placement]) -> None:
+    def _settle(self, placements: list[ContentPlan]) -> None:
         for content, placement in (*enumerate(placements), *enumerate(self._placed)):
-            self._market.note(content, placement)
+            self._master.note(content, placement)
         to_beat = _total(self._fitting) if self._fitting else np.inf
         fits = (_usage(placements) <= self._model.slots).all()
         # Until there has been time to place every content, each attempt is worth repairing.
@@ -176,7 +176,7 @@ class _Rounds:
 
     def _trade(self, number: int) -> None:
         """Ask each content what other uses of the full sites would cost it, and take the best."""
-        market, price, budget = self._market, self._relaxation.price, self._budget
+        master, price, budget = self._master, self._relaxation.price, self._budget
         slots = self._model.slots
         rent = float(price @ (_usage(self._placed) - slots))
         loss = _total(self._fitting) - _total(self._placed) - rent
@@ -195,11 +195,11 @@ class _Rounds:
         job = partial(survey, contested=contested, window=window)
         for content, result in self._run(job, tasks, budget.part(0.6)).items():
             for counts, cost in result.others:
-                market.estimate(content, counts, cost)
+                master.estimate(content, counts, cost)
 
         for _ in range(3):
             to_beat = _total(self._fitting) * (1 - _PROGRESS)
-            chosen = None if budget.spent else market.clear(price, to_beat, budget.seconds / 4)
+            chosen = None if budget.spent else master.solve(price, to_beat, budget.seconds / 4)
             if chosen is None:
                 return
             tasks = {
@@ -209,11 +209,11 @@ class _Rounds:
                     price,
                 )
                 for content, counts in enumerate(chosen)
-                if not market.made(content, counts)
+                if not master.made(content, counts)
             }
             for content, result in self._run(improve, tasks, budget).items():
-                market.note(content, result.placement)
-            made = [found for each in enumerate(chosen) if (found := market.made(*each))]
+                master.note(content, result.placement)
+            made = [found for each in enumerate(chosen) if (found := master.made(*each))]
             if len(made) == len(chosen):
                 self._settle(made)
 
@@ -223,7 +223,7 @@ class _Rounds:
         tried.add(key)
         return new
 
-    def _fitted(self, placed: list[Placement]) -> list[Placement]:
+    def _fitted(self, placed: list[ContentPlan]) -> list[ContentPlan]:
         """Largest first, contents give up slots that are over a limit and take priced ones left.
 
         A large content has nodes to spare at the edge of every site, so a slot more or less
@@ -260,10 +260,10 @@ class _Rounds:
         return placed
 
 
-def _total(placements: list[Placement]) -> float:
+def _total(placements: list[ContentPlan]) -> float:
     return sum(placement.cost for placement in placements)
 
 
-def _usage(placements: list[Placement]) -> Ints:
+def _usage(placements: list[ContentPlan]) -> Ints:
     usage: Ints = np.sum([placement.replicas for placement in placements], axis=0)
     return usage

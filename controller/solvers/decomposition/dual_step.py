@@ -30,7 +30,7 @@ _ROWS = np.arange(3)[:, None]
 
 
 @dataclass(frozen=True)
-class Guess:
+class DualState:
     """Where the iteration stands, in terms that carry over to a problem with other demand."""
 
     reward: Floats
@@ -48,10 +48,10 @@ class Guess:
     """[content, site, step]: how often each step has been the cell's worst."""
 
 
-class Cells:
+class DualIteration:
     """Methods replace arrays and never write into them, so a shallow copy is a snapshot."""
 
-    def __init__(self, model: Model, price: Floats, guess: Guess | None = None) -> None:
+    def __init__(self, model: Model, price: Floats, guess: DualState | None = None) -> None:
         self.model = model
         nodes, sites = model.distance.shape
         self._weight = model.size + 0.05 * sites / nodes
@@ -70,9 +70,9 @@ class Cells:
         self._share = self._fill.mean(axis=0)
         self._short = np.zeros_like(self._reward)
 
-    def guess(self) -> Guess:
+    def guess(self) -> DualState:
         reward = self._reward / self._weight
-        return Guess(
+        return DualState(
             reward, self.replicas, self.model.size, self._worth, self._arcs, self._fill, self._blend
         )
 
@@ -203,7 +203,7 @@ class Cells:
         margin = self._blend @ np.sqrt(model.variance)
         return (self._blend @ model.mean)[:, site, node], margin[:, site, node] ** 2
 
-    def _cheapest_sites(self, price: Floats) -> Guess:
+    def _cheapest_sites(self, price: Floats) -> DualState:
         """Send each node, whole, to the site that is cheapest if replicas come in fractions."""
         model = self.model
         contents, steps, nodes = model.mean.shape
@@ -216,7 +216,7 @@ class Cells:
         cheapest = offers.argmin(axis=2)
         cell = cheapest + sites * np.arange(contents)[:, None]
         arcs = np.flatnonzero(cheapest[:, node] == site)
-        return Guess(
+        return DualState(
             reward=offers.min(axis=2) / self._weight,
             replicas=np.bincount(cell.ravel(), load.ravel(), contents * sites).astype(np.float64),
             size=model.size,

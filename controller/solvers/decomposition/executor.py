@@ -6,31 +6,31 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, replace
 
 from controller.solvers.budget import Budget
-from controller.solvers.decomposition.subproblem import Result, Task
+from controller.solvers.decomposition.subproblem import SubproblemResult, Task
 
 log = logging.getLogger(__name__)
 
-Job = Callable[[Task], Result]
+Job = Callable[[Task], SubproblemResult]
 
 _PATIENCE = 0.02
 """Seconds between looks at the budget while waiting for a worker."""
 
 
 @dataclass
-class Crew:
+class SubproblemRunner:
     executor: Executor | None = None
     workers: int = 1
     """Tasks that the executor can run at once."""
     threads: int = 1
     """Cores here, for the work that is not split into tasks."""
 
-    def run(self, job: Job, tasks: Sequence[Task], budget: Budget) -> list[Result | None]:
+    def run(self, job: Job, tasks: Sequence[Task], budget: Budget) -> list[SubproblemResult | None]:
         """Results in the order of the tasks, with None where time ran out.
 
         Each task is given its share of the time left when it is sent, as seconds and not as a
         deadline, because the workers' clocks may differ from ours.
         """
-        results: list[Result | None] = [None] * len(tasks)
+        results: list[SubproblemResult | None] = [None] * len(tasks)
         waiting = list(reversed(range(len(tasks))))
         if self.executor and len(tasks) > 1:
             self._farm_out(self.executor, job, tasks, waiting, results, budget)
@@ -46,11 +46,11 @@ class Crew:
         job: Job,
         tasks: Sequence[Task],
         waiting: list[int],
-        results: list[Result | None],
+        results: list[SubproblemResult | None],
         budget: Budget,
     ) -> None:
         """If the executor fails, its tasks go back to `waiting`."""
-        running: dict[Future[Result], int] = {}
+        running: dict[Future[SubproblemResult], int] = {}
         try:
             while (waiting or running) and budget.seconds:
                 while waiting and len(running) <= self.workers:

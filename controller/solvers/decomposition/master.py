@@ -4,33 +4,33 @@ import numpy as np
 
 from controller.base.arrays import Floats, Ints
 from controller.base.highs import LinearProgram
-from controller.solvers.decomposition.content_lp import Placement
+from controller.solvers.decomposition.content_lp import ContentPlan
 
 _NODES = 50
 
 
-class Market:
+class MasterProblem:
     """Offers are replica counts with a cost, which is an estimate until a placement is made."""
 
     def __init__(self, contents: int, slots: Ints) -> None:
         self._slots = slots
         self._offers: list[dict[tuple[int, ...], float]] = [{} for _ in range(contents)]
-        self._made: list[dict[tuple[int, ...], Placement]] = [{} for _ in range(contents)]
+        self._made: list[dict[tuple[int, ...], ContentPlan]] = [{} for _ in range(contents)]
 
     def estimate(self, content: int, counts: Ints, cost: float) -> None:
         if self.made(content, counts) is None:
             self._offers[content][tuple(counts.tolist())] = cost
 
-    def note(self, content: int, placement: Placement) -> None:
+    def note(self, content: int, placement: ContentPlan) -> None:
         known = self.made(content, placement.replicas)
         if known is None or placement.cost < known.cost:
             key = tuple(placement.replicas.tolist())
             self._offers[content][key], self._made[content][key] = placement.cost, placement
 
-    def made(self, content: int, counts: Ints) -> Placement | None:
+    def made(self, content: int, counts: Ints) -> ContentPlan | None:
         return self._made[content].get(tuple(counts.tolist()))
 
-    def clear(self, price: Floats, to_beat: float, seconds: float) -> list[Ints] | None:
+    def solve(self, price: Floats, to_beat: float, seconds: float) -> list[Ints] | None:
         """The cheapest counts that fit, or None if none were found that cost under `to_beat`."""
         content = np.repeat(np.arange(len(self._offers)), [len(each) for each in self._offers])
         counts = np.array([key for offers in self._offers for key in offers])

@@ -14,7 +14,7 @@ import numpy as np
 
 from controller.base.arrays import Floats
 from controller.solvers.budget import Budget
-from controller.solvers.decomposition.dual_step import Cells, Guess, price_scale
+from controller.solvers.decomposition.dual_step import DualIteration, DualState, price_scale
 from controller.solvers.scaled import ORIGIN_PRICE, Model
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -31,7 +31,7 @@ _ARCS_PER_BLOCK = 40_000
 @dataclass(frozen=True)
 class Duals:
     price: Floats
-    guesses: tuple[Guess, ...]
+    guesses: tuple[DualState, ...]
 
 
 class Relaxation:
@@ -44,7 +44,7 @@ class Relaxation:
         firsts = range(0, len(model.held), width)
         guesses = start.guesses if start else [None] * len(firsts)
         self._blocks = [
-            Cells(model.part(slice(first, first + width)), self.price, guess)
+            DualIteration(model.part(slice(first, first + width)), self.price, guess)
             for first, guess in zip(firsts, guesses, strict=True)
         ]
         self._spread = spread if len(self._blocks) > 1 else map

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.solvers.budget import Budget
-from controller.solvers.decomposition.content_lp import Allocation, Placement
+from controller.solvers.decomposition.content_lp import Allocation, ContentPlan
 from controller.solvers.decomposition.neighbourhood import Frontier
 from controller.solvers.scaled import DUST, SLACK, Model
 
@@ -27,7 +27,7 @@ _OVERSHOOT = 0.05
 class Task:
     model: Model
     """With one content."""
-    start: Placement
+    start: ContentPlan
     price: Floats
     good_enough: float = -np.inf
     """A priced cost at which to stop."""
@@ -44,15 +44,15 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Result:
-    placement: Placement
+class SubproblemResult:
+    placement: ContentPlan
     work: float
     cuts: Sequence[Floats]
     others: Sequence[tuple[Ints, float]]
     """Other counts, each with an estimate of its cost."""
 
 
-def improve(task: Task) -> Result:
+def improve(task: Task) -> SubproblemResult:
     """Even with no budget, a sketch is made safe, unless the linear program fails."""
     search = _Search(task)
     with suppress(ArithmeticError):
@@ -60,7 +60,7 @@ def improve(task: Task) -> Result:
     return search.result()
 
 
-def survey(task: Task, contested: Bools, window: float) -> Result:
+def survey(task: Task, contested: Bools, window: float) -> SubproblemResult:
     """Find other ways to use the `contested` sites, dearer than the start by under `window`."""
     search = _Search(task)
     with suppress(ArithmeticError):
@@ -80,8 +80,8 @@ class _Search:
         self._others: list[tuple[Ints, float]] = []
         self._programs = 0
 
-    def result(self) -> Result:
-        return Result(self._best, self._programs, self._cuts[-_CUTS_KEPT:], self._others)
+    def result(self) -> SubproblemResult:
+        return SubproblemResult(self._best, self._programs, self._cuts[-_CUTS_KEPT:], self._others)
 
     def improve(self) -> None:
         task, now = self._task, self._best
@@ -137,8 +137,8 @@ class _Search:
                 self._others.append((counts, start.cost + value - base - rent))
 
     def _moved(
-        self, allocation: Allocation, now: Placement, value: float
-    ) -> tuple[Placement, float]:
+        self, allocation: Allocation, now: ContentPlan, value: float
+    ) -> tuple[ContentPlan, float]:
         """Move one or two replicas at a time. Overflow is worth going over the budget for."""
         frontier, overdraft = None, _OVERDRAFT
         while value > self._task.good_enough:
@@ -156,7 +156,7 @@ class _Search:
                 frontier.restart(counts)
         return now, value
 
-    def _rebalanced(self, now: Placement) -> Placement:
+    def _rebalanced(self, now: ContentPlan) -> ContentPlan:
         """Let the open sites' counts take any value, then round them, the clearest first."""
         is_open = now.replicas > 0
         lower, upper = np.maximum(self._lower, is_open), self._upper * is_open
@@ -206,10 +206,10 @@ class _Search:
         self._budget.spend(1)
         return allocation.solve(lower, upper, cutoff)
 
-    def _overflows(self, placement: Placement) -> bool:
+    def _overflows(self, placement: ContentPlan) -> bool:
         return bool((placement.share.sum(axis=1) < self._model.servable[0] - DUST).any())
 
-    def _offer(self, placement: Placement) -> None:
+    def _offer(self, placement: ContentPlan) -> None:
         cost = self._model.cost(0, placement.replicas, placement.share)
         offered = replace(placement, cost=cost)
         if offered.priced(self._task.price) < self._best.priced(self._task.price):
@@ -221,5 +221,5 @@ def _rounded_up(counts: Floats) -> Ints:
     return whole
 
 
-def _taken(allocation: Allocation, counts: Ints) -> Placement:
-    return Placement(counts, allocation.share(), allocation.worth())
+def _taken(allocation: Allocation, counts: Ints) -> ContentPlan:
+    return ContentPlan(counts, allocation.share(), allocation.worth())

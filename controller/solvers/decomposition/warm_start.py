@@ -13,7 +13,7 @@ from controller.solvers.decomposition.relaxation import Duals
 
 
 @dataclass(frozen=True)
-class Warm:
+class WarmStart:
     names: Names
     in_reach: Bools
     replicas: Ints

@@ -43,7 +43,7 @@ class _Server(logging.Handler):
         self._workers = Workers()
         self._warm: object = None
         self._number = 0
-        self._hurried = -1
+        self._stopping = -1
 
     def run(self) -> None:
         threading.Thread(target=self._watch_parent, daemon=True).start()
@@ -81,17 +81,17 @@ class _Server(logging.Handler):
         self, problem: Problem, options: Options, warm: object, report: Callable[[Plan], None]
     ) -> Solution:
         began = time.monotonic()
-        crew = self._workers.crew(problem, options)
+        runner = self._workers.runner(problem, options)
         if options.time_limit:
             left = options.time_limit - (time.monotonic() - began)
             options = replace(options, time_limit=max(left, 1e-6))
-        return solve(problem, options, warm, report, crew=crew, hurried=self._is_hurried)
+        return solve(problem, options, warm, report, runner=runner, stopping=self._is_stopping)
 
-    def _is_hurried(self) -> bool:
-        return self._hurried == self._number
+    def _is_stopping(self) -> bool:
+        return self._stopping == self._number
 
     def _watch_parent(self) -> None:
-        """Stdin carries the numbers of solves to hurry. It closes when the parent ends, anyhow."""
+        """Stdin carries the numbers of solves to stop early. It closes when the parent ends, anyhow."""
         while number := os.read(sys.stdin.fileno(), 8):
-            self._hurried = int.from_bytes(number)
+            self._stopping = int.from_bytes(number)
         os.killpg(0, signal.SIGKILL)

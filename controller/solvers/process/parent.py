@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _START_LIMIT = 60.0
 _GRACE_SHARE = 0.06
 _LEAST_GRACE = 0.25
-_HURRY_GRACE = 1.5
+_STOP_GRACE = 1.5
 _BOOT = "import sys; sys.path[:] = sys.argv[2:]; import {0}; {0}.serve(int(sys.argv[1]))".format(
     "controller.solvers.process.child"
 )
@@ -78,11 +78,11 @@ class SolverProcess:
         assert best is not None
         return Solution(best.plan(problem), options.method, outcome)
 
-    def hurry(self) -> None:
+    def stop_early(self) -> None:
         """From any thread: have the solve under way, if any, return its best plan now."""
         with self._lifecycle:
             if self._child:
-                self._child.hurry()
+                self._child.stop_early()
 
     def close(self) -> None:
         """End the child and its workers. A solve under way raises `SolverFailed`."""
@@ -130,7 +130,7 @@ class _Child:
         self._pipe.send(function)
         self._ready = False
         self._asked = 0
-        self._alarm: _Alarm | None = None
+        self._deadline: _Deadline | None = None
 
     def has_left(self) -> bool:
         """Between solves the child is silent, so anything to read is the end of the stream."""
@@ -140,12 +140,12 @@ class _Child:
         best: Found | None = None
         ending: Finished | Failed = Failed("crash", "its process ended unexpectedly")
         # Killing the child wakes this thread wherever it waits, even halfway through a message.
-        with _Alarm(self.kill) as alarm, suppress(EOFError, OSError):
+        with _Deadline(self.kill) as alarm, suppress(EOFError, OSError):
             if not self._ready:
-                with _Alarm(alarm.ring) as starting:
+                with _Deadline(alarm.ring) as starting:
                     starting.set(_START_LIMIT)
                     self._ready = bool(self._pipe.recv())
-            self._asked, self._alarm = self._asked + 1, alarm
+            self._asked, self._deadline = self._asked + 1, alarm
             if limit := options.time_limit:
                 alarm.set(limit + max(_GRACE_SHARE * limit, _LEAST_GRACE))
             self._pipe.send((self._asked, problem, options))
@@ -159,8 +159,8 @@ class _Child:
             ending = Failed("timeout", "it ran past its time limit and was stopped")
         return best, ending
 
-    def hurry(self) -> None:
-        if self._alarm and self._alarm.set(_HURRY_GRACE) and self._process.stdin:
+    def stop_early(self) -> None:
+        if self._deadline and self._deadline.set(_STOP_GRACE) and self._process.stdin:
             with suppress(OSError):
                 self._process.stdin.write(self._asked.to_bytes(8))
 
@@ -174,7 +174,7 @@ class _Child:
         self._process.communicate()
 
 
-class _Alarm:
+class _Deadline:
     """Rings at the earliest of the times that it is set for, but not once its block has ended."""
 
     def __init__(self, action: Callable[[], None]) -> None:

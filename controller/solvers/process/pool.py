@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from controller.control.placement.problem import Problem
-from controller.solvers.decomposition.executor import Crew
+from controller.solvers.decomposition.executor import SubproblemRunner
 from controller.solvers.solve import Options
 
 log = logging.getLogger(__name__)
@@ -31,23 +31,23 @@ class Workers:
         self._address: str | None = None
         self._client: Future[Any] | None = None
 
-    def crew(self, problem: Problem, options: Options) -> Crew:
+    def runner(self, problem: Problem, options: Options) -> SubproblemRunner:
         """Trouble with a cluster is logged, and this machine does the work."""
         cores = options.workers or _cores()
         if options.method not in ("default", "exact"):
-            return Crew()
+            return SubproblemRunner()
         if options.scheduler:
             wait = min(_CONNECT_SHARE * (options.time_limit or np.inf), 2 * _CONNECT_SECONDS)
             try:
-                return Crew(*self._cluster(options.scheduler, wait), threads=cores)
+                return SubproblemRunner(*self._cluster(options.scheduler, wait), threads=cores)
             except Exception as error:
                 reason = str(error) or "no answer yet"
                 log.warning("solving here, not on Dask at %s: %s", options.scheduler, reason)
         contents = len(problem.names.contents)
         size = min(cores, contents)
         if size == 1 or np.isfinite(problem.distance).sum() * contents < _WORTH_A_POOL:
-            return Crew()
-        return Crew(self._processes(size), size, threads=cores)
+            return SubproblemRunner()
+        return SubproblemRunner(self._processes(size), size, threads=cores)
 
     def _processes(self, size: int) -> Executor:
         if self._pool:

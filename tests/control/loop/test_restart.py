@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from controller.control.rollout import Fleet
+from controller.control.rollout import Observed
 from tests.support.bench import Bench
 
 PEAK = [2000, 2000]
@@ -16,7 +16,7 @@ def steps(bench, fleet):
 def test_an_old_cut_does_not_count_against_a_site_that_has_not_reconnected_yet():
     bench = Bench().run([1000, 1000], 20).run([100, 100], 40).run(PEAK, 3)
     ready = bench.view.ready
-    steps(bench.reload(), Fleet.unheard(bench.loop.names))
+    steps(bench.reload(), Observed.unheard(bench.loop.names))
     assert (bench.view.ready == ready).all()
     assert bench.view.share.sum(axis=1) == pytest.approx(1)
 

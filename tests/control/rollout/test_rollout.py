@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from controller.base.names import Names
-from controller.control.rollout import NEVER, Fleet, Rollout, Timing
+from controller.control.rollout import NEVER, Observed, Rollout, Timing
 
 NAMES = Names(("paris", "rome"), ("ams", "fra", "mrs"), ("video", "web"))
 LIMIT = np.array([4, 4, 6])
@@ -34,7 +34,7 @@ class World:
     def __init__(self, timing=TIMING):
         self.timing, self.router, self.now = timing, EvenRouter(), 0.0
         self.rollout = Rollout(NAMES, LIMIT, timing)
-        self.fleet = Fleet.unheard(NAMES)
+        self.fleet = Observed.unheard(NAMES)
         self.goal = np.zeros((3, 2), dtype=int)
         self.held, self.ready = np.zeros_like(self.goal), np.zeros_like(self.goal)
         self.site_epoch, self.node_epoch = [NEVER] * 3, [NEVER] * 2
@@ -154,7 +154,7 @@ def test_a_move_adds_then_shifts_then_removes():
 
     world.settle(nodes=[])
     assert world.held[:, 0].tolist() == [2, 2, 0]
-    assert world.rollout.shifts.share[0, :, 0].tolist() == [0, 1, 0]
+    assert world.rollout.splits.share[0, :, 0].tolist() == [0, 1, 0]
     world.settle(nodes=[0])
     assert world.held[AMS, 0] == 2
     world.settle().assert_arrived()

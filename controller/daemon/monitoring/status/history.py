@@ -28,7 +28,7 @@ class _Ring:
         return [n % POINTS for n in range(max(0, self.added - min(count, POINTS)), self.added)]
 
 
-class History:
+class StatusHistory:
     def __init__(self) -> None:
         self._columns: dict[str | None, int] = {None: 0}
         self._fine, self._coarse = _Ring(), _Ring()
