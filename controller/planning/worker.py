@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import IO, Any, Generic, Self
 
+from controller.base.child import launch
 from controller.errors import InputError, OperationError
 from controller.planning.search import PROVEN, Outcome, Search, Solution, State
 
@@ -23,8 +24,6 @@ _FIRST_PLAN_GRACE = 30.0
 """A limit too short even to start Python is overrun by up to this much, to return some plan."""
 _LEAST_SEARCH = 0.3
 """A method has this long after its first plan, since that plan is often very poor."""
-_BOOT = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as worker; worker.serve()"
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 @dataclass(frozen=True)
@@ -76,14 +75,7 @@ def run(
     margin = min(0.5, 0.02 * max(0.0, limits.deadline - time.monotonic()))
     deadline = limits.deadline - margin
     job = pickle.dumps((method, deadline - margin, limits.gap))
-    with subprocess.Popen(
-        [sys.executable, "-c", _BOOT, *sys.path],
-        bufsize=0,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=os.environ | _ONE_THREAD,
-        process_group=0,
-    ) as child:
+    with launch(__name__, stdout=subprocess.PIPE) as child:
         relay = threading.Thread(target=_relay, args=(child, job, messages))
         relay.start()
         try:

@@ -5,13 +5,13 @@ import os
 import signal
 import socket
 import subprocess
-import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Self
 
+from controller.base.child import launch
 from controller.control.placement.problem import Problem
 from controller.errors import OperationError
 from controller.solvers.process.messages import Failed, Finished, Found, Logged, SolveFunction
@@ -23,11 +23,7 @@ _START_LIMIT = 60.0
 _GRACE_SHARE = 0.06
 _LEAST_GRACE = 0.25
 _STOP_GRACE = 1.5
-_BOOT = "import sys; sys.path[:] = sys.argv[2:]; import {0}; {0}.serve(int(sys.argv[1]))".format(
-    "controller.solvers.process.child"
-)
-# The pool gives each core a process, so threads inside NumPy would only compete with it.
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_CHILD = "controller.solvers.process.child"
 
 
 class SolverFailed(OperationError):
@@ -117,15 +113,7 @@ class _Child:
     def __init__(self, function: SolveFunction | None) -> None:
         ours, theirs = socket.socketpair()
         with ours, theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-c", _BOOT, str(theirs.fileno()), *sys.path],
-                bufsize=0,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                env=os.environ | _ONE_THREAD,
-                process_group=0,
-            )
+            self._process = launch(_CHILD, theirs.fileno(), stdout=subprocess.DEVNULL)
             self._pipe = Connection(ours.detach())
         self._pipe.send(function)
         self._ready = False
