@@ -10,7 +10,7 @@ from pathlib import Path
 
 from controller.agents import external, http
 from controller.agents.settings import Arguments, Period, Url
-from controller.agents.store import replace_file
+from controller.base.atomic import replace_file
 from controller.config.schema import Duration, Location, Section
 from controller.errors import OperationError
 

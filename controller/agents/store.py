@@ -1,33 +1,18 @@
 """Small files that must be whole after a crash, and whose loss must not stop an agent."""
 
 import logging
-import os
-import shutil
 import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Generic, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
+from controller.base.atomic import replace_file
 from controller.base.logs import Throttled
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-
-
-def replace_file(path: Path, data: bytes) -> None:
-    """Readers see the old contents or the new, never a part."""
-    # The leading dot keeps the draft out of an `include *`.
-    draft = path.with_name(f".{path.name}.new")
-    with draft.open("wb") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
-    with suppress(FileNotFoundError):
-        shutil.copymode(path, draft)
-    draft.replace(path)
 
 
 class JsonStateFile(Generic[T]):

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from controller import planning
 from controller.base import logs
+from controller.base.atomic import replacing
 from controller.cli._types import positive_number, seconds, share
 from controller.errors import InputError, OperationError
 
@@ -115,15 +116,13 @@ def _check_target(args: argparse.Namespace) -> None:
 def _write(target: Path, text: str) -> None:
     """A daemon that reloads meanwhile sees the old file or the new one."""
     target = target.resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}")
     try:
         if target.exists() and not target.is_file():
             target.write_text(text, encoding="utf-8")
         else:
-            draft.write_text(text, encoding="utf-8")
-            draft.replace(target)
+            with replacing(target) as draft:
+                draft.write_text(text, encoding="utf-8")
     except OSError as error:
-        draft.unlink(missing_ok=True)
         raise OperationError(f"{target}: {error.strerror}") from None
 
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
+from controller.base.atomic import replacing
 from controller.cli._types import positive_number, seconds
 from controller.errors import InputError, OperationError, did_you_mean
 
@@ -140,23 +141,18 @@ def _warn_of_limits(runs: list["Run"]) -> None:
 def _output(path: Path) -> Iterator[TextIO]:
     """A file that replaces `path` only once it is complete. A pipe or a link is written through."""
     direct = path.is_symlink() or (path.exists() and not path.is_file())
-    draft = path if direct else path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        file = draft.open("w", encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{path}: cannot write: {error.strerror}") from None
-    try:
-        with file:
-            yield file
-        if not direct:
-            draft.replace(path)
+        with nullcontext(path) if direct else replacing(path) as draft:
+            try:
+                file = draft.open("w", encoding="utf-8")
+            except OSError as error:
+                raise InputError(f"{path}: cannot write: {error.strerror}") from None
+            with file:
+                yield file
     except BrokenPipeError:
         raise
     except OSError as error:
         raise OperationError(f"{path}: cannot write: {error.strerror}") from None
-    finally:
-        if not direct:
-            draft.unlink(missing_ok=True)
 
 
 def _policies(text: str) -> list[str]:

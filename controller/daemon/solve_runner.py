@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
+from controller.base.atomic import replacing
 from controller.config import Config
 from controller.control.loop import Round
 from controller.control.placement.problem import Plan, Problem
@@ -93,9 +94,9 @@ class SolveRunner:
     def _save(self, problem: Problem, keep: int) -> None:
         try:
             self._folder.mkdir(exist_ok=True)
-            draft = self._folder / "draft.tmp"
-            draft.write_text(json.dumps(problem_to_json(problem)))
-            draft.replace(self._folder / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}.json")
+            path = self._folder / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}.json"
+            with replacing(path, self._folder / "draft.tmp") as draft:
+                draft.write_text(json.dumps(problem_to_json(problem)))
             for old in sorted(self._folder.glob("*Z.json"))[:-keep]:
                 old.unlink()
         except OSError as error:

@@ -6,7 +6,6 @@ An array that is mostly zero is stored as `KEY` (its other values) and `KEY@` (t
 """
 
 import errno
-import fcntl
 import json
 import logging
 import os
@@ -18,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.base.atomic import lock_folder, replacing, synced
 from controller.base.names import Names
 from controller.base.snapshot import AxisArray, Snapshot
 from controller.errors import InputError
@@ -42,16 +42,12 @@ class Store:
         """Become the only writer, unless another process is. The lock ends with the process."""
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            # Locking the folder itself needs no free space, and leaves no file to go stale.
-            descriptor = os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY)
+            descriptor = lock_folder(self.folder)
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 return True
             raise InputError(f"cannot use state_dir {self.folder}: {error.strerror}") from None
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(descriptor)
+        if descriptor is None:
             return False
         self._lock = descriptor
         return True
@@ -85,19 +81,14 @@ class Store:
         path, draft = self.folder / f"{name}.npz", self.folder / f"{name}.tmp"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as file:
+            with replacing(path, draft), synced(draft) as file:
                 np.savez(file, **_pack(snapshot, names))
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
             if self._lock is not None:
                 os.fsync(self._lock)
         except OSError as error:
             if self.healthy:
                 log.error("cannot save state to %s: %s; control goes on", path, error.strerror)
             self._failing.add(name)
-            with suppress(OSError):
-                draft.unlink()
         else:
             if self._failing == {name}:
                 log.info("state is being saved again")

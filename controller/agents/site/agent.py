@@ -9,9 +9,7 @@ stopped only once it is no longer listed.
 """
 
 import asyncio
-import fcntl
 import logging
-import os
 import shutil
 import time
 from collections import Counter
@@ -26,6 +24,7 @@ from controller.agents.site.replicas import FIRST_RETRY, LAST_RETRY, Failures, R
 from controller.agents.site.settings import SiteSettings
 from controller.agents.site.templates import Templates, fill
 from controller.agents.store import JsonStateFile
+from controller.base.atomic import lock_folder
 from controller.base.logs import Throttled
 from controller.errors import OperationError
 from controller.protocol.messages import ReplicasCommand, SiteStatus, Topics
@@ -220,8 +219,8 @@ class SiteAgent:
 def _lock(folder: Path) -> None:
     """Held until the process ends. Two agents would each stop the other's replicas."""
     try:
-        fcntl.flock(os.open(folder, os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise OperationError(f"another site agent is using {folder}") from None
+        held = lock_folder(folder)
     except OSError as error:
         raise OperationError(f"cannot lock {folder}: {error.strerror}") from None
+    if held is None:
+        raise OperationError(f"another site agent is using {folder}")
