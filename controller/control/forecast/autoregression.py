@@ -7,18 +7,12 @@ import numpy as np
 from controller.base.arrays import Bools, Floats
 from controller.base.snapshot import Snapshot, nest, part
 from controller.config.schema import Forecasting
+from controller.control.forecast import tuning
 from controller.control.forecast.base import compact, expanded, ratio
 from controller.control.forecast.rls import RlsBank
 from controller.control.forecast.season import DAY, WEEK, Season
 
-_GAINS = np.array([0.015, 0.08])[:, None, None]
-"""Of the two moving averages: the long-run level and the recent one."""
-_DOUBT = 0.02
-"""The variance of each weight at the start, and the most that forgetting brings it back to."""
-_SILENT = 1e-18
-"""A variance below this is that of a series with no traffic, from which there is nothing to fit."""
-_RUNAWAY = 2.0
-"""A fit can be unstable. Its forecast stops at this multiple of the largest thing it remembers."""
+_GAINS = np.array([tuning.LONG_LEVEL_GAIN, tuning.RECENT_LEVEL_GAIN])[:, None, None]
 
 
 class Autoregression:
@@ -31,9 +25,19 @@ class Autoregression:
 
     def __init__(self, settings: Forecasting, shape: tuple[int, int]) -> None:
         self._order = order = settings.order
-        prior = [0.2, *[0.0] * (order - 1), 0.1, 0.3, 0.3, 0.0]
-        self._rls = RlsBank(shape, prior, settings.forgetting, _DOUBT, _DOUBT)
-        self._day, self._week = Season(shape, DAY, 48), Season(shape, WEEK, 84)
+        prior = [
+            tuning.PRIOR_LAST_SAMPLE,
+            *[0.0] * (order - 1),
+            tuning.PRIOR_LONG_LEVEL,
+            tuning.PRIOR_DAY,
+            tuning.PRIOR_WEEK,
+            tuning.PRIOR_OTHER_NODES,
+        ]
+        self._rls = RlsBank(
+            shape, prior, settings.forgetting, tuning.PRIOR_VARIANCE, tuning.PRIOR_VARIANCE
+        )
+        self._day = Season(shape, DAY, tuning.DAY_SLOTS)
+        self._week = Season(shape, WEEK, tuning.WEEK_SLOTS)
         self._memory = np.zeros((order + 2, *shape))
         """The last samples, latest first; then the long-run level; then the recent level."""
         self._common = np.zeros(shape)
@@ -65,21 +69,22 @@ class Autoregression:
         """
         unit, rise = self.unit, rates - self.level
         features = self._features(self._memory, unit, self._common, wall)
-        std = np.sqrt(variance)
-        surprise = ratio(rise - self._rls.predict(features), std).clip(-3, 3) * fit
-        self._rls.update(features, rise, fit * (variance > _SILENT) / np.maximum(variance, _SILENT))
+        std, most = np.sqrt(variance), tuning.OTHER_NODES_CLIP
+        surprise = ratio(rise - self._rls.predict(features), std).clip(-most, most) * fit
+        floor = tuning.MIN_FIT_VARIANCE
+        self._rls.update(features, rise, fit * (variance > floor) / np.maximum(variance, floor))
 
-        relative = ratio(whole - self.level, unit).clip(-1, 1)
+        relative = ratio(whole - self.level, unit).clip(-tuning.SEASON_CLIP, tuning.SEASON_CLIP)
         self._week.update(relative - self._day.at(wall), seen, wall)
         self._day.update(relative, seen, wall)
         others = (surprise.sum(axis=0) - surprise) / max(len(surprise) - 1, 1) ** 0.5
-        self._common = std * others.clip(-3, 3) * seen
+        self._common = std * others.clip(-most, most) * seen
         np.copyto(self._memory, self._advanced(self._memory, rates), where=seen)
 
     def path(self, wall: float, period: float) -> Iterator[Floats]:
         """The forecast for the sample around `wall`, and for each after it."""
         memory, unit, common = self._memory, self.unit, self._common
-        limit = _RUNAWAY * memory.max(axis=0)
+        limit = tuning.MAX_GROWTH * memory.max(axis=0)
         while True:
             rise = self._rls.predict(self._features(memory, unit, common, wall))
             rates = (memory[-1] + rise).clip(0, limit)
@@ -94,7 +99,7 @@ class Autoregression:
             yield psi
             memory = self._advanced(memory, psi)
             rise = np.einsum("fic,fic->ic", weights, memory[:-1] - memory[-1])
-            psi = (memory[-1] + rise).clip(-_RUNAWAY, _RUNAWAY)
+            psi = (memory[-1] + rise).clip(-tuning.MAX_GROWTH, tuning.MAX_GROWTH)
 
     def _features(self, memory: Floats, unit: Floats, common: Floats, wall: float) -> Floats:
         features = np.empty_like(self._rls.weights)

@@ -4,13 +4,8 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats
 from controller.base.snapshot import Snapshot
+from controller.control.forecast import tuning
 from controller.control.forecast.base import compact, expanded, ratio
-
-_LEARNING = 0.4
-_RELAXING = 0.0005
-"""A series that has long had no spike is again believed when it jumps."""
-_GROWTH, _CALMING = 0.2, 0.6
-"""A crowd that has just come may still be growing: by this share of itself, which soon fades."""
 
 
 class Bursts:
@@ -24,25 +19,31 @@ class Bursts:
         self.std = np.zeros(shape)
 
     def update(self, deviation: Floats, limit: Floats, seen: Bools) -> Floats:
-        """Take in a `deviation` from the baseline, of which up to `limit` is ordinary.
+        """Take in a `deviation` from the autoregression, of which up to `limit` is ordinary.
 
         Returns the step in level: an excess that two samples in a row have shown.
         """
         before, size = self.excess, abs(self.excess)
         lasted = ratio(deviation * np.sign(before), size).clip(0, 1)
-        evidence = _LEARNING * ratio(size, np.maximum(size, limit))
-        change = evidence * (lasted - self.persistence) + _RELAXING * (1 - self.persistence)
+        evidence = tuning.PERSISTENCE_GAIN * ratio(size, np.maximum(size, limit))
+        recovery = tuning.PERSISTENCE_RECOVERY * (1 - self.persistence)
+        change = evidence * (lasted - self.persistence) + recovery
         self.persistence += seen * change
 
         excess = deviation - deviation.clip(-limit, limit)
         step: Floats = seen * excess.clip(np.minimum(before, 0), np.maximum(before, 0))
-        crowd = np.where(step > 0, excess, excess * self.persistence)
-        self.std = np.where(seen, np.maximum(_CALMING * self.std, _GROWTH * crowd), self.std)
+        lasting = np.where(step > 0, excess, excess * self.persistence)
+        std = np.maximum(tuning.BURST_DECAY * self.std, tuning.BURST_GROWTH * lasting)
+        self.std = np.where(seen, std, self.std)
         self.excess = np.where(seen, excess - step, before)
         return step
 
     def snapshot(self) -> Snapshot:
-        return {name: compact(values) for name, values in vars(self).items()}
+        return {
+            "excess": compact(self.excess),
+            "persistence": compact(self.persistence),
+            "std": compact(self.std),
+        }
 
     def restore(self, snapshot: Snapshot) -> None:
         self.excess, self.std = expanded(snapshot["excess"]), expanded(snapshot["std"])

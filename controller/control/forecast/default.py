@@ -1,25 +1,16 @@
-"""The default forecaster: baseline + timetable + burst, or the last value where that is better."""
+"""The default forecaster: autoregression + hourly table + bursts, or the last value if better."""
 
 import numpy as np
 
 from controller.base.arrays import Bools, Floats
 from controller.base.snapshot import Snapshot, nest, part, saved
 from controller.config.schema import Forecasting
+from controller.control.forecast import tuning
 from controller.control.forecast.autoregression import Autoregression
 from controller.control.forecast.base import Forecast, compact, expanded, ratio
 from controller.control.forecast.bursts import Bursts
 from controller.control.forecast.hourly import HourlyTable
 from controller.control.forecast.variance import Variance, newcomer_std
-
-_ORDINARY = 3.0
-"""Standard deviations from the baseline within which a sample is learned from in full."""
-_TIMETABLE_STD = 0.4
-"""A scheduled spike keeps its time better than its size, which varies by this share."""
-_CONTEST = 100
-"""Samples over which the model's errors are compared with those of the last value."""
-_DECISIVE = 0.05
-"""With errors this much smaller than the last value's, the model is used alone."""
-_ASLEEP = 1e-4
 
 
 class DefaultForecaster:
@@ -46,40 +37,41 @@ class DefaultForecaster:
         self._waited += present.any()
 
     def _learn(self, rates: Floats, seen: Bools, wall: float) -> None:
-        baseline, bursts = self._autoregression, self._bursts
-        level, unit = baseline.level.copy(), baseline.unit
-        usual, scheduled = next(baseline.path(wall, self._period)), unit * self._hourly.at(wall)
+        autoregression, bursts = self._autoregression, self._bursts
+        level, unit = autoregression.level.copy(), autoregression.unit
+        usual = next(autoregression.path(wall, self._period))
+        scheduled = unit * self._hourly.at(wall)
         model = (usual + scheduled + bursts.persistence * bursts.excess).clip(min=0)
         error = rates - model - self._fallback() * (self._last - model)
 
         variance = self._variance.variance(level) + self._newcomer_variance()
-        widened = variance + (_TIMETABLE_STD * scheduled) ** 2
-        limit = _ORDINARY * np.sqrt(widened)
+        widened = variance + (tuning.HOURLY_STD * scheduled) ** 2
+        limit = tuning.ORDINARY_STDS * np.sqrt(widened)
         size = np.where(level > 0, level, rates)
         self._variance.update(error * np.sqrt(ratio(variance, widened, 1.0)), size, variance, seen)
         self._hourly.update(ratio(rates - usual, unit), seen, wall)
 
-        # Both errors shrink by one factor, so that no single spike decides the contest.
+        # Both errors shrink by one factor, so that no single spike decides the comparison.
         errors = abs(rates - np.array([model, self._last]))
-        errors *= np.minimum(ratio(4 * limit, errors.max(axis=0)), 1)
-        self._errors += seen / _CONTEST * (errors - self._errors)
+        errors *= np.minimum(ratio(tuning.COMPARISON_CLIP * limit, errors.max(axis=0)), 1)
+        self._errors += seen / tuning.COMPARISON_WINDOW * (errors - self._errors)
 
-        # The baseline sees only the ordinary part of a sample, and is moved bodily by a step.
+        # The autoregression sees only the ordinary part of a sample, and a step shifts it whole.
         deviation = rates - scheduled - usual
         unsettled = (bursts.excess != 0) & (abs(deviation) > limit)
         ordinary = (usual + deviation.clip(-limit, limit)).clip(0, np.maximum(rates, level) + limit)
-        baseline.update(ordinary, rates - scheduled, variance, seen, seen & ~unsettled, wall)
-        baseline.shift(bursts.update(deviation, limit, seen))
-        # A series that wakes from a long sleep is as unknown as a new one.
-        self._count[seen & (limit < _ASLEEP * rates)] = 0
+        autoregression.update(ordinary, rates - scheduled, variance, seen, seen & ~unsettled, wall)
+        autoregression.shift(bursts.update(deviation, limit, seen))
+        # A series that resumes after a long idle time is as unknown as a new one.
+        self._count[seen & (limit < tuning.IDLE_RATIO * rates)] = 0
 
     def forecast(self, steps: int) -> Forecast:
-        baseline, bursts, fallback = self._autoregression, self._bursts, self._fallback()
-        unit, excess = baseline.unit, bursts.excess
-        noise = self._variance.variance(baseline.level)
+        autoregression, bursts, fallback = self._autoregression, self._bursts, self._fallback()
+        unit, excess = autoregression.unit, bursts.excess
+        noise = self._variance.variance(autoregression.level)
         variance = self._newcomer_variance() + bursts.std**2
         mean, std = np.empty((2, steps, *unit.shape))
-        path, response = baseline.path(self._wall, self._period), baseline.response()
+        path, response = autoregression.path(self._wall, self._period), autoregression.response()
         for step, usual, psi in zip(range(steps), path, response, strict=False):
             scheduled = unit * self._hourly.at(self._wall + step * self._period)
             excess = excess * bursts.persistence
@@ -87,19 +79,20 @@ class DefaultForecaster:
             mean[step] = (1 - fallback) * model + fallback * self._last
             # The last value is the forecast of a random walk, in which an error stays whole.
             variance += noise * (psi + fallback * (1 - psi)) ** 2
-            std[step] = np.sqrt(variance + (_TIMETABLE_STD * scheduled.clip(min=0)) ** 2)
+            std[step] = np.sqrt(variance + (tuning.HOURLY_STD * scheduled.clip(min=0)) ** 2)
         return Forecast(mean, std)
 
     def _fallback(self) -> Floats:
         """The weight of the last value: all of it, until the model has done better."""
         model, last = self._errors
-        weight: Floats = 1 - (ratio(last - model, last) / _DECISIVE).clip(0, 1)
+        weight: Floats = 1 - (ratio(last - model, last) / tuning.MIN_ADVANTAGE).clip(0, 1)
         return weight
 
     def _newcomer_variance(self) -> Floats:
         return newcomer_std(self._last, self._count, self._waited) ** 2
 
     def snapshot(self) -> Snapshot:
+        # These keys are in state files, so they do not follow the names of the classes.
         own = {
             "period": saved(self._period),
             "wall": saved(self._wall),

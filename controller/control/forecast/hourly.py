@@ -4,18 +4,16 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats
 from controller.base.snapshot import Snapshot, nest, part
+from controller.control.forecast import tuning
 from controller.control.forecast.base import compact, expanded, ratio
-from controller.control.forecast.season import HOUR, LARGEST, Season
-
-_MEMORY = 500
-_MOST_TRUST = 1.2
+from controller.control.forecast.season import HOUR, Season
 
 
 class HourlyTable:
     """A table of the hour, trusted as far as it has been right. On noise, that is not at all."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self._hour = Season(shape, HOUR, 60)
+        self._hour = Season(shape, HOUR, tuning.HOUR_SLOTS)
         self._moments = np.zeros((2, *shape))
         """Of the regression of what happened on what the table said: Σxy and Σxx."""
         self._trust = np.zeros(shape)
@@ -25,13 +23,14 @@ class HourlyTable:
         return self._trust * self._hour.at(wall)
 
     def update(self, extra: Floats, seen: Bools, wall: float) -> None:
-        extra, said = extra.clip(-1, LARGEST), self._hour.at(wall)
-        self._moments += seen / _MEMORY * (np.array([said * extra, said**2]) - self._moments)
+        extra, said = extra.clip(-1, tuning.SEASON_MAX), self._hour.at(wall)
+        latest = np.array([said * extra, said**2])
+        self._moments += seen / tuning.HOURLY_MEMORY * (latest - self._moments)
         self._hour.update(extra, seen, wall)
         self._revise_trust()
 
     def _revise_trust(self) -> None:
-        self._trust = ratio(self._moments[0], self._moments[1]).clip(0, _MOST_TRUST)
+        self._trust = ratio(self._moments[0], self._moments[1]).clip(0, tuning.HOURLY_MAX_WEIGHT)
 
     def snapshot(self) -> Snapshot:
         return {"moments": compact(self._moments, "moment"), **nest("hour", self._hour.snapshot())}

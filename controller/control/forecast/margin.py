@@ -12,33 +12,18 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats
 from controller.base.snapshot import Snapshot, saved
+from controller.control.forecast import tuning
 from controller.control.forecast.base import ratio
-
-_AIM = 0.72
-"""Of epsilon. Overloads come in clusters, and aiming at the limit would break it half the time."""
-_NARROWEST, _WIDEST = 0.3, 6.0
-_HEAVY_TAIL = 0.1
-"""Real tails are heavy, so the factor starts this much higher for each tenfold smaller epsilon."""
-_STEP = 0.022
-"""At an epsilon of 1%. Rarer overloads must each teach more."""
-_EARLY_BOOST, _EARLY_OVERLOADS = 4.0, 5.0
-"""Steps are larger until about this many overloads were to be expected."""
-_DEEP = 0.8, 2.0
-"""An overload this many deviations deep counts up to twice, as heavy tails are slow to learn."""
-_STREAK = 3
-"""Overloads in a row beyond this are one surge, waiting for its replicas, and teach nothing new."""
-_MEMORY = 200
-"""Samples over which common movement is measured."""
-_PRIOR = 5 / _MEMORY
-"""Five samples' worth of belief that there is none."""
 
 
 class Margin:
     """Arrays are [content] unless they say otherwise."""
 
     def __init__(self, epsilon: float, sites: int, contents: int) -> None:
-        self._aim = _AIM * epsilon
-        self._log = np.full(contents, _HEAVY_TAIL * math.log10(0.1 / epsilon))
+        self._aim = tuning.TARGET_SHARE * epsilon
+        self._log = np.full(
+            contents, tuning.HEAVY_TAIL * math.log10(tuning.NEUTRAL_EPSILON / epsilon)
+        )
         self._chances = np.zeros(contents)
         self._streak = np.zeros((sites, contents), dtype=np.int64)
         self._squares = np.zeros((2, contents))
@@ -46,18 +31,20 @@ class Margin:
 
     @property
     def factor(self) -> Floats:
-        together, apart = self._squares + _PRIOR
+        together, apart = (
+            self._squares + tuning.CORRELATION_PRIOR_SAMPLES / tuning.CORRELATION_MEMORY
+        )
         factor: Floats = np.exp(self._log) * np.sqrt(np.maximum(together / apart, 1))
         return factor
 
     def note_errors(self, error: Floats, std: Floats, share: Floats) -> None:
         """`error` and `std` are [node, content], of a sample that was split by `share`."""
-        error = error.clip(-3 * std, 3 * std)
+        error = error.clip(-tuning.CORRELATION_CLIP * std, tuning.CORRELATION_CLIP * std)
         weight = np.einsum("ijc,ijc->ic", share, share)
         together = (np.einsum("ijc,ic->jc", share, error) ** 2).sum(axis=0)
         apart, unit = (weight * error**2).sum(axis=0), (weight * std**2).sum(axis=0)
         latest = np.array([ratio(together, unit), ratio(apart, unit)])
-        self._squares += (apart > 0) * (latest - self._squares) / _MEMORY
+        self._squares += (apart > 0) * (latest - self._squares) / tuning.CORRELATION_MEMORY
 
     def note_overload(self, loaded: Bools, excess: Floats) -> None:
         """Both are [site, content]. A cell that is not `loaded` teaches nothing.
@@ -66,13 +53,14 @@ class Margin:
         """
         self._streak = (self._streak + 1) * (loaded & (excess > 0))
         chances = loaded.sum(axis=0)
-        weight = np.interp(excess, _DEEP, (1, 2))
-        misses = weight.sum(axis=0, where=(self._streak > 0) & (self._streak <= _STREAK))
+        weight = np.interp(excess, tuning.DEEP_OVERLOAD_STDS, (1, tuning.DEEP_OVERLOAD_WEIGHT))
+        misses = weight.sum(axis=0, where=(self._streak > 0) & (self._streak <= tuning.MAX_STREAK))
         self._chances += chances
-        boost = 1 + _EARLY_BOOST / (1 + self._chances * self._aim / _EARLY_OVERLOADS)
-        step = _STEP * boost * np.sqrt(0.01 / self._aim / np.maximum(chances, 1))
+        boost = 1 + tuning.EARLY_BOOST / (1 + self._chances * self._aim / tuning.EARLY_OVERLOADS)
+        scale = np.sqrt(tuning.REFERENCE_TARGET / self._aim / np.maximum(chances, 1))
+        step = tuning.FEEDBACK_STEP * boost * scale
         self._log += step * (misses - self._aim * chances)
-        self._log = self._log.clip(math.log(_NARROWEST), math.log(_WIDEST))
+        self._log = self._log.clip(math.log(tuning.MIN_FACTOR), math.log(tuning.MAX_FACTOR))
 
     def snapshot(self) -> Snapshot:
         return {

@@ -5,20 +5,23 @@ import numpy as np
 from controller.base.arrays import Floats
 from controller.base.snapshot import Snapshot, nest, part, saved
 from controller.config.schema import Forecasting
+from controller.control.forecast import tuning
 from controller.control.forecast.base import SERIES, Forecast, compact, expanded, ratio
 from controller.control.forecast.rls import RlsBank
 from controller.control.forecast.variance import newcomer_std
-
-_DOUBT, _CEILING = 100.0, 1e6
-_RUNAWAY = 3.0
-"""A fit can be unstable. Its forecast stops at this multiple of the largest sample."""
 
 
 class PaperForecaster:
     def __init__(self, settings: Forecasting, nodes: int, contents: int, period: float) -> None:
         shape, self._period = (nodes, contents), period
         last_value = [0.0, 1.0] + [0.0] * (settings.order - 1)
-        self._rls = RlsBank(shape, last_value, settings.forgetting, _DOUBT, _CEILING)
+        self._rls = RlsBank(
+            shape,
+            last_value,
+            settings.forgetting,
+            tuning.PAPER_PRIOR_VARIANCE,
+            tuning.PAPER_MAX_VARIANCE,
+        )
         self._lags = np.full((settings.order, *shape), np.nan)
         """The latest sample first."""
         self._unit = np.zeros(shape)
@@ -36,7 +39,7 @@ class PaperForecaster:
         unit = np.where(self._unit > 0, self._unit, 1.0)
         features = np.concatenate([np.ones((1, *unit.shape)), np.nan_to_num(self._lags) / unit])
         target = np.nan_to_num(rates) / unit
-        expected = self._rls.predict(features).clip(0, _RUNAWAY * self._peak / unit)
+        expected = self._rls.predict(features).clip(0, tuning.PAPER_MAX_GROWTH * self._peak / unit)
         self._squares += seen * (unit * (target - expected)) ** 2
         self._rls.update(features, target, (seen & (self._count > 0)).astype(float))
         self._lags = np.where(seen, np.concatenate([rates[None], self._lags[:-1]]), self._lags)
@@ -50,16 +53,20 @@ class PaperForecaster:
         path = np.concatenate([np.zeros((steps, *intercept.shape)), np.nan_to_num(self._lags)])
         impulse = np.zeros_like(path)
         impulse[steps - 1] = 1
-        limit = _RUNAWAY * self._peak
+        limit = tuning.PAPER_MAX_GROWTH * self._peak
         for at in reversed(range(steps)):
             lags = slice(at + 1, at + 1 + order)
             path[at] = (intercept + (theta * path[lags]).sum(axis=0)).clip(0, limit)  # (2)
-            impulse[at] += (theta * impulse[lags]).sum(axis=0).clip(-_RUNAWAY, _RUNAWAY)
+            impulse[at] += (
+                (theta * impulse[lags])
+                .sum(axis=0)
+                .clip(-tuning.PAPER_MAX_GROWTH, tuning.PAPER_MAX_GROWTH)
+            )
         mean, psi = path[:steps][::-1], impulse[:steps][::-1]
         noise = ratio(self._squares, np.maximum(self._count - 2 * order - 1, 1))
         variance = noise * np.cumsum(psi**2, axis=0)  # (6)
-        doubt = newcomer_std(path[steps], self._count, self._waited)
-        return Forecast(mean.copy(), np.sqrt(variance + doubt**2))
+        newcomer = newcomer_std(path[steps], self._count, self._waited)
+        return Forecast(mean.copy(), np.sqrt(variance + newcomer**2))
 
     def snapshot(self) -> Snapshot:
         own = {

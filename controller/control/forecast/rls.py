@@ -15,7 +15,7 @@ _BLOCK = 2048
 class RlsBank:
     """One regression for each series. After n updates, its `weights` θ minimise
 
-        Σₜ λⁿ⁻ᵗ wₜ (yₜ − θ·xₜ)²  +  λⁿ |θ − prior|² / doubt
+        Σₜ λⁿ⁻ᵗ wₜ (yₜ − θ·xₜ)²  +  λⁿ |θ − prior|² / prior_variance
 
     Forgetting inflates the covariance in every direction that the data does not excite, without
     limit on a constant series. So a feature stops being forgotten once its variance is `ceiling`.
@@ -26,13 +26,15 @@ class RlsBank:
         shape: tuple[int, int],
         prior: Sequence[float],
         forgetting: float,
-        doubt: float,
+        prior_variance: float,
         ceiling: float,
     ) -> None:
         self._forgetting, self._ceiling = forgetting, ceiling
         self.weights: Floats = np.multiply.outer(np.array(prior, float), np.ones(shape))
         """[feature, node, content]"""
-        self.covariance: Floats = np.multiply.outer(doubt * np.eye(len(prior)), np.ones(shape))
+        self.covariance: Floats = np.multiply.outer(
+            prior_variance * np.eye(len(prior)), np.ones(shape)
+        )
         """[feature, feature, node, content]"""
 
     def predict(self, features: Floats) -> Floats:
@@ -57,10 +59,10 @@ class RlsBank:
         stretch = np.sqrt(np.minimum(growth, self._ceiling / variance))
         p *= stretch[:, None] * stretch
         px = np.einsum("fgs,gs->fs", p, x)
-        spread = 1 + np.maximum(np.einsum("fs,fs->s", px, x), 0)
-        theta += px * (error / spread)
+        denominator = 1 + np.maximum(np.einsum("fs,fs->s", px, x), 0)
+        theta += px * (error / denominator)
         # As a product of a vector with itself, the correction is symmetric to the last bit.
-        px /= np.sqrt(spread)
+        px /= np.sqrt(denominator)
         before = variance.copy()
         p -= px[:, None] * px
         # Rounding can cancel a variance altogether when a sample dwarfs all before it.

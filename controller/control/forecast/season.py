@@ -4,15 +4,13 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats
 from controller.base.snapshot import Snapshot, saved
+from controller.control.forecast import tuning
 from controller.control.forecast.base import SERIES, compact, expanded, ratio
 
 HOUR, DAY, WEEK = 3600.0, 86_400.0, 604_800.0
 
-LARGEST = 16.0
-_VALUES = LARGEST * (np.arange(256).astype(np.int8) / 127) ** 3
+_VALUES = tuning.SEASON_MAX * (np.arange(256).astype(np.int8) / 127) ** 3
 """What each byte of a table stands for: fine steps near zero, and coarse ones for spikes."""
-_CYCLES = 5
-"""A slot is the mean of about this many of its latest visits."""
 
 
 class Season:
@@ -46,9 +44,9 @@ class Season:
         slot = self._open % len(self._table)
         self._visits[slot] += 1
         mean = _VALUES.take(self._table[slot])
-        gain = (self._count > 0) / min(self._visits[slot] + 1, _CYCLES)
+        gain = (self._count > 0) / min(self._visits[slot] + 1, tuning.SEASON_CYCLES)
         mean += gain * (ratio(self._sum, self._count) - mean)
-        self._table[slot] = np.rint(127 * np.cbrt(mean / LARGEST).clip(-1, 1))
+        self._table[slot] = np.rint(127 * np.cbrt(mean / tuning.SEASON_MAX).clip(-1, 1))
         self._sum[:] = self._count[:] = 0
 
     def snapshot(self) -> Snapshot:

@@ -23,7 +23,7 @@ def test_rls_agrees_with_batch_weighted_least_squares(forgetting):
     random, shape, prior = np.random.default_rng(0), (3, 2), np.array([0.5, 0, 0, -1])
     x, y = random.normal(size=(150, 4, *shape)), random.normal(size=(150, *shape))
     weight = random.uniform(0.5, 2, y.shape) * (random.random(y.shape) > 0.2)
-    bank = RlsBank(shape, prior, forgetting, doubt=10, ceiling=1e9)
+    bank = RlsBank(shape, prior, forgetting, prior_variance=10, ceiling=1e9)
     for sample in zip(x, y, weight, strict=True):
         bank.update(*sample)
 
@@ -40,7 +40,7 @@ def test_rls_agrees_with_batch_weighted_least_squares(forgetting):
 
 def test_rls_recovers_known_coefficients_across_blocks():
     x = autoregression(np.random.default_rng(1), 600, 2100)[:, :, None]
-    bank = RlsBank(x.shape[1:], [0] * 4, forgetting=1, doubt=1e4, ceiling=1e9)
+    bank = RlsBank(x.shape[1:], [0] * 4, forgetting=1, prior_variance=1e4, ceiling=1e9)
     ones = np.ones(x.shape[1:])
     for t in range(3, len(x)):
         bank.update(np.array([ones, x[t - 1], x[t - 2], x[t - 3]]), x[t], ones)
@@ -63,7 +63,7 @@ def test_forecast_mean_and_variance_match_simulation(method, forgetting):
 
 
 def test_covariance_stays_bounded_through_40000_samples_that_excite_nothing():
-    bank = RlsBank((2, 1), [0, 0], forgetting=0.95, doubt=100, ceiling=1e6)
+    bank = RlsBank((2, 1), [0, 0], forgetting=0.95, prior_variance=100, ceiling=1e6)
     zero_and_constant, ones = np.array([[[0.0], [1.0]]] * 2), np.ones((2, 1))
     for _ in range(40_000):
         bank.update(zero_and_constant, zero_and_constant[0], ones)
