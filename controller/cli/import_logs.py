@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
+from controller.agents.access.log_settings import JsonKeys, Logs, Rule
 from controller.agents.access.settings import AccessSettings
 from controller.agents.access.sources.logs.importer import Importer
-from controller.agents.access.sources.logs.settings import JsonKeys, Logs, Rule
 from controller.base.names import check_name
 from controller.cli._types import seconds
 from controller.cli.agent import name

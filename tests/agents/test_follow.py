@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.agents.access.log_settings import Logs, Rule
 from controller.agents.access.sources.logs.follow import Follower, LogCounter
-from controller.agents.access.sources.logs.settings import Logs, Rule
 from controller.errors import OperationError
 from examples.edge.stack import free_ports
 from tests.agents.rig import Haproxy, Nginx, answers, get

@@ -4,6 +4,7 @@ import pytest
 
 from controller.agents.access.proxies import haproxy as runtime
 from controller.agents.access.settings import HaproxySettings
+from controller.agents.access.sources.haproxy import HaproxyCounter
 from controller.errors import OperationError
 from controller.protocol.messages import SplitCommand
 from tests.agents.rig import Haproxy, answers, named_servers
@@ -21,6 +22,10 @@ def api(proxy, **mapping):
     return runtime.Haproxy(str(proxy.socket), HaproxySettings(**mapping))
 
 
+def counter(socket, **mapping):
+    return HaproxyCounter(str(socket), HaproxySettings(**mapping))
+
+
 def split(**shares):
     return SplitCommand(epoch=1, split={"video": shares})
 
@@ -33,7 +38,10 @@ async def test_requests_follow_the_split_and_are_counted(folder, server):
         served = answers(proxy.port, 200, "/video")
         assert served == pytest.approx({"ams": 140, "fra": 40, "origin": 20}, abs=2)
         assert proxy.weights("other") == {"ams": 7}
-        assert (await over_tcp.count()).requests == {"video": 200, "other": 0}
+        assert (await counter(f"127.0.0.1:{proxy.admin_port}").count()).requests == {
+            "video": 200,
+            "other": 0,
+        }
 
 
 async def test_names_can_be_mapped_many_to_one(folder, server):
@@ -45,7 +53,8 @@ async def test_names_can_be_mapped_many_to_one(folder, server):
             proxy.weights("live") == proxy.weights("vod") == {"ams": 128, "ams2": 128, "fra": 256}
         )
         answers(proxy.port, 2, "/live"), answers(proxy.port, 3, "/vod")
-        assert (await agent.count()).requests == {"video": 5}
+        counted = counter(proxy.socket, backends={"live": "video", "vod": "video"})
+        assert (await counted.count()).requests == {"video": 5}
 
 
 async def test_a_backend_without_an_origin_is_never_left_without_weights(folder, server):
@@ -78,7 +87,7 @@ async def test_weights_do_not_come_down_when_others_cannot_go_up(folder, server)
 
 async def test_a_socket_below_admin_level_counts_but_cannot_steer(folder, server):
     with Haproxy(folder, {"video": [server("ams")]}, level="user") as proxy:
-        assert (await api(proxy).count()).requests == {"video": 0}
+        assert (await counter(proxy.socket).count()).requests == {"video": 0}
         with pytest.raises(OperationError, match="level admin"):
             await api(proxy).apply(split(ams=1.0))
 
@@ -108,6 +117,6 @@ async def test_a_state_file_carries_the_weights_across_a_reload(folder, server):
 async def test_the_wrong_socket_is_named(folder, server):
     with Haproxy(folder, {"video": [server("ams")]}) as proxy:
         with pytest.raises(OperationError, match="did not answer as HAProxy's stats socket"):
-            await runtime.Haproxy(f"127.0.0.1:{proxy.port}", HaproxySettings()).count()
+            await counter(f"127.0.0.1:{proxy.port}").count()
         with pytest.raises(OperationError, match=r"absent\.sock: No such file"):
-            await runtime.Haproxy(str(folder / "absent.sock"), HaproxySettings()).count()
+            await counter(str(folder / "absent.sock")).count()

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.agents.access.log_settings import Logs
 from controller.agents.access.sources.logs.importer import Importer
-from controller.agents.access.sources.logs.settings import Logs
 from controller.base.names import Names
 from controller.cli import main
 from controller.errors import InputError

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.agents.access.log_settings import JsonKeys, Rule
 from controller.agents.access.sources.logs.formats import Parser, Request, Unreadable, unix_time
 from controller.agents.access.sources.logs.rules import Rules
-from controller.agents.access.sources.logs.settings import JsonKeys, Rule
 
 NOON = 1767614400
 """2026-01-05T12:00:00Z"""

@@ -3,29 +3,19 @@
 import asyncio
 import logging
 import time
-from typing import Protocol
 
-from controller.agents.access.proxies.haproxy import Haproxy
-from controller.agents.access.proxies.nginx import Nginx
+from controller.agents.access.proxies import Proxy, proxy_for
 from controller.agents.access.settings import AccessSettings
-from controller.agents.access.sources.logs.follow import LogCounter
+from controller.agents.access.sources import Source, source_for
 from controller.agents.connection import AgentConnection, Orders
 from controller.base.logs import Throttled
 from controller.errors import InputError, OperationError
-from controller.protocol.messages import AccessStatus, Counters, SplitCommand, Topics
+from controller.protocol.messages import AccessStatus, SplitCommand, Topics
 
 log = logging.getLogger(__name__)
 
 _TICK = 0.5
 """Seconds between checks that the proxy still has the split."""
-
-
-class Proxy(Protocol):
-    async def apply(self, command: SplitCommand) -> None: ...
-
-
-class Source(Protocol):
-    async def count(self) -> Counters: ...
 
 
 class AccessAgent:
@@ -37,13 +27,8 @@ class AccessAgent:
         *,
         count_only: bool = False,
     ) -> None:
-        socket = settings.haproxy.socket
-        haproxy = Haproxy(socket, settings.haproxy) if socket else None
-        self._logs = LogCounter(settings.logs) if settings.logs else None
-        self._source: Source | None = self._logs or haproxy
-        self._proxy: Proxy | None = None
-        if not count_only:
-            self._proxy = Nginx(settings.nginx) if settings.nginx else haproxy
+        self._source = source_for(settings)
+        self._proxy = None if count_only else proxy_for(settings)
         if not (self._source or self._proxy):
             raise InputError("nothing to do: give --haproxy, or a config with nginx or logs")
 
@@ -57,9 +42,8 @@ class AccessAgent:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            if self._logs:
-                tasks.create_task(self._logs.follow())
             if self._source:
+                tasks.create_task(self._source.follow())
                 tasks.create_task(self._report(self._source))
             if self._proxy:
                 tasks.create_task(self._steer(self._proxy))

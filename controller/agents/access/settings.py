@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from controller.agents.access.sources.logs.settings import Logs
+from controller.agents.access.log_settings import Logs
 from controller.agents.proxy_file import ADDRESS_PATTERN, Reloading, check_identifiers
 from controller.agents.settings import AgentSettings, Arguments, Period
 from controller.config.schema import Name, Section, Text

@@ -1,64 +1,40 @@
-"""HAProxy's runtime API: request counters out, server weights in."""
+"""A split as the weights of HAProxy's servers, set while it runs."""
 
-import asyncio
-import csv
 import logging
-import os
-import re
 import time
 from collections import Counter
 from collections.abc import Collection, Mapping
-from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+from controller.agents.access.haproxy_api import Backend, RuntimeApi
 from controller.agents.access.proxies.weights import reachable, wanted, weights
 from controller.agents.access.settings import HaproxySettings
 from controller.base.logs import Throttled
 from controller.base.names import ORIGIN
 from controller.errors import OperationError
-from controller.protocol.messages import Counters, SplitCommand
+from controller.protocol.messages import SplitCommand
 
 log = logging.getLogger(__name__)
 
 MAX_WEIGHT = 256
-_TIMEOUT = 5.0
 _RECHECK = 2.0
 """Seconds between looks at the weights while neither the process nor the split changes."""
-_LINE_BYTES = 8000
-"""A line of commands must fit HAProxy's buffer, which is 16 KB by default."""
-_TCP = re.compile(r"(?:ipv[46]@)?\[?([^/]+?)\]?:(\d{1,5})")
 _FOLLOWS_WEIGHTS = ("", "roundrobin", "random")
-
-
-@dataclass
-class Backend:
-    requests: int = 0
-    algorithm: str = ""
-    weights: dict[str, int] = field(default_factory=dict)
-    """By server, without the backups."""
-    backups: dict[str, int] = field(default_factory=dict)
 
 
 class Haproxy:
     def __init__(self, socket: str, settings: HaproxySettings) -> None:
-        self._socket, self._settings = socket, settings
+        self._api, self._settings = RuntimeApi(socket), settings
         self._warnings = Throttled(log, period=600)
         self._checked: tuple[str, SplitCommand | None] = "", None
         self._recheck_at = 0.0
 
-    async def count(self) -> Counters:
-        boot, backends = await self._read()
-        requests: Counter[str] = Counter()
-        for name, backend in backends.items():
-            requests[self._settings.backends.get(name, name)] += backend.requests
-        return Counters(boot=boot, time=time.time(), requests=dict(requests))
-
     async def apply(self, command: SplitCommand) -> None:
         """Returns once HAProxy shows the weights of `command`. Cheap when it already did."""
-        boot = _boot(await self._ask("show info"))
+        boot = await self._api.boot()
         if (boot, command) == self._checked and time.monotonic() < self._recheck_at:
             return
-        boot, backends = await self._read()
+        boot, backends = await self._api.read()
         targets, stuck = self._targets(command, backends)
         if changes := _differences(targets, backends):
             if command == self._checked[1]:
@@ -66,11 +42,11 @@ class Haproxy:
             # A backend's weights come down only once those that go up have been seen to, so
             # they are never all zero, even if HAProxy refuses some or reloads half-way.
             said = await self._set([change for change in changes if change.up])
-            _, backends = await self._read()
+            _, backends = await self._api.read()
             changes = _differences(targets, backends)
             behind = {change.backend for change in changes if change.up}
             said += await self._set([change for change in changes if change.backend not in behind])
-            boot, backends = await self._read()
+            boot, backends = await self._api.read()
             if changes := _differences(targets, backends):
                 reason = said.strip().partition("\n")[0] or "it changed meanwhile"
                 if reason.startswith("Permission denied"):
@@ -124,44 +100,7 @@ class Haproxy:
         return dict.fromkeys(backend.weights, 0) | weights(by_server, MAX_WEIGHT)
 
     async def _set(self, changes: "list[_Change]") -> str:
-        lines = [""]
-        for change in changes:
-            if len(lines[-1]) > _LINE_BYTES:
-                lines.append("")
-            lines[-1] += f"{change};"
-        return "".join([await self._ask(line.rstrip(";")) for line in lines if line])
-
-    async def _read(self) -> tuple[str, dict[str, Backend]]:
-        # On one connection, so that both answers come from the same process. 6 selects backends
-        # and servers.
-        answer = await self._ask("show info;show stat -1 6 -1")
-        info, found, table = answer.partition("\n# pxname,")
-        try:
-            if not (found and table.endswith("\n\n")):
-                raise ValueError
-            return _boot(info), _backends(f"pxname,{table}")
-        except (ValueError, LookupError, TypeError, csv.Error):
-            raise OperationError(
-                f"{self._socket} did not answer as HAProxy's stats socket does: {answer[:60]!r}"
-            ) from None
-
-    async def _ask(self, line: str) -> str:
-        try:
-            async with asyncio.timeout(_TIMEOUT):
-                if address := _TCP.fullmatch(self._socket):
-                    reader, writer = await asyncio.open_connection(address[1], int(address[2]))
-                else:
-                    path = self._socket.removeprefix("unix@")
-                    reader, writer = await asyncio.open_unix_connection(path)
-                with closing(writer):
-                    writer.write(f"{line}\n".encode())
-                    return (await reader.read()).decode(errors="replace")
-        except TimeoutError:
-            reason = f"no answer in {_TIMEOUT:g}s"
-        except (OSError, OverflowError, UnicodeError) as error:
-            number = getattr(error, "errno", None) or 0
-            reason = os.strerror(number) if number > 0 else str(error)
-        raise OperationError(f"cannot reach HAProxy at {self._socket}: {reason}")
+        return await self._api.run(map(str, changes))
 
     def _warn(self, kind: str, text: str) -> None:
         self._warnings.warning(kind, time.monotonic(), text)
@@ -189,26 +128,6 @@ def _differences(
         for server, weight in target.items()
         if weight != (current := backends.get(name, Backend()).weights.get(server, -1))
     ]
-
-
-def _boot(info: str) -> str:
-    """Changes with each reload. In a container the process id alone may not."""
-    return "-".join(re.findall(r"^(?:Pid|Start_time_sec): (\d+)", info, re.MULTILINE))
-
-
-def _backends(table: str) -> dict[str, Backend]:
-    backends: dict[str, Backend] = {}
-    for row in csv.DictReader(table.splitlines()):
-        backend = backends.setdefault(row["pxname"], Backend())
-        if row["type"] == "1":
-            # A backend in TCP mode has only connections to count.
-            backend.requests = int(row["req_tot"] or row["stot"])
-            backend.algorithm = row.get("algo") or ""
-        else:
-            # `weight` is lower than what was set while a server is in slow start.
-            servers = backend.backups if row["bck"] == "1" else backend.weights
-            servers[row["svname"]] = int(row.get("uweight") or row["weight"])
-    return backends
 
 
 def _listed(names: Collection[str]) -> str:

@@ -1,1 +1,29 @@
-"""One module for each place where the access agent can count requests."""
+"""One module for each place where the access agent can count requests, and a row in `SOURCES`."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from controller.agents.access.settings import AccessSettings
+from controller.agents.access.sources.haproxy import HaproxyCounter
+from controller.agents.access.sources.logs.follow import LogCounter
+from controller.protocol.messages import Counters
+
+
+class Source(Protocol):
+    async def follow(self) -> None:
+        """Does whatever must go on between counts, until it is cancelled."""
+
+    async def count(self) -> Counters:
+        """Requests by content so far. Raises `OperationError` rather than understate them."""
+
+
+SOURCES: dict[str, Callable[[AccessSettings], Source | None]] = {
+    "logs": lambda s: LogCounter(s.logs) if s.logs else None,
+    "haproxy": lambda s: HaproxyCounter(s.haproxy.socket, s.haproxy) if s.haproxy.socket else None,
+}
+"""By section of the config. HAProxy is last, since its socket may be given only for steering."""
+
+
+def source_for(settings: AccessSettings) -> Source | None:
+    """The first that is set."""
+    return next((source for make in SOURCES.values() if (source := make(settings))), None)

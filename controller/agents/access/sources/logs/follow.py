@@ -10,9 +10,9 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from controller.agents.access.log_settings import Logs
 from controller.agents.access.sources.logs.formats import MAX_LINE, Parser, Unreadable
 from controller.agents.access.sources.logs.rules import Rules
-from controller.agents.access.sources.logs.settings import Logs
 from controller.base.logs import Throttled
 from controller.errors import InputError, OperationError
 from controller.protocol.messages import Counters

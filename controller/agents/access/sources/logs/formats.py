@@ -7,7 +7,7 @@ from datetime import datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from controller.agents.access.sources.logs.settings import JsonKeys
+from controller.agents.access.log_settings import JsonKeys
 
 MAX_LINE = 65_536
 

@@ -14,9 +14,9 @@ from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Any, TextIO
 
+from controller.agents.access.log_settings import Logs
 from controller.agents.access.sources.logs.formats import MAX_LINE, Parser, Unreadable, unix_time
 from controller.agents.access.sources.logs.rules import Rules
-from controller.agents.access.sources.logs.settings import Logs
 from controller.errors import InputError
 from controller.formats.text import NOT_TEXT, evident_encoding
 

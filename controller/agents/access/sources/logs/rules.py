@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from functools import lru_cache
 
+from controller.agents.access.log_settings import Rule
 from controller.agents.access.sources.logs.formats import Request
-from controller.agents.access.sources.logs.settings import Rule
 
 
 class Rules:
