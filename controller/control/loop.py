@@ -1,16 +1,13 @@
 """Samples, statuses and the time go in; commands and reasons come out.
 
-A driver does three things, and owns every clock, socket and process:
-
-    loop.sample(rates, wall)                      each sample period
-    if round := loop.due(observed, now):             then solve round.problem, however it likes,
-        loop.accept(round, plan, observed, now)      and hand back the plan, or None
-    while commands := loop.step(observed, now): …    after either, and whenever an agent reports
+Whoever runs the loop owns every clock, socket and process. It calls `sample` each sample period,
+and `driver.drive` after that and whenever an agent or the solver reports.
 
 `now` is steady time, for timeouts. `wall` is Unix time, for the calendar; it may jump.
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -26,15 +23,18 @@ from controller.control import reasons
 from controller.control.demand.staleness import Staleness
 from controller.control.forecast.calibrated import CalibratedForecast
 from controller.control.forecast.events import AnnouncedEvents
+from controller.control.load import site_load
 from controller.control.placement.goal import Goal
 from controller.control.placement.greedy import greedy
 from controller.control.placement.problem import Plan, Problem
-from controller.control.placement.scale_down import surging
 from controller.control.placement.verify import faults
 from controller.control.reasons import Reason
 from controller.control.rollout import NEVER, Commands, Observed, Rollout, Timing
-from controller.control.routing.router import SplitRouter, site_load
+from controller.control.routing.router import SplitRouter
 from controller.control.view import View
+
+_SURGE = 0.1
+"""Need beyond the planned capacity, as a share of it, that cannot wait for the next interval."""
 
 Trigger = Literal["start", "interval", "surge", "sites"]
 
@@ -62,8 +62,9 @@ class Loop:
             ready_timeout=settings.ready_timeout or 10 * config.interval,
             confirm_timeout=settings.confirm_timeout or 2 * config.interval,
         )
-        self._rollout = Rollout(names, self.network.max_replicas, timing)
-        self._goal = Goal(config, self.network, self._rollout)
+        self._reach = np.isfinite(self.network.distance)
+        self._rollout = Rollout(names, self._reach, self.network.max_replicas, timing)
+        self._goal = Goal(config, self.network)
         self._forecast = CalibratedForecast(config, self.network)
         self._staleness = Staleness(
             names, math.ceil(config.demand.forget_after / config.sample_period)
@@ -76,6 +77,7 @@ class Loop:
         self._trigger: Trigger | None = "start"
         self._steering: SplitRouter | None = None
         self._reasons: list[Reason] = []
+        self._withheld: Counter[str] = Counter()
 
     @property
     def epoch(self) -> int:
@@ -84,13 +86,13 @@ class Loop:
     @property
     def wake_at(self) -> float | None:
         """When a step is due although no sample or status has come."""
-        return self._rollout.readiness.next_warm
+        return self._rollout.wake_at
 
     def sample(self, rates: Floats, wall: float) -> None:
         """Learn from the sample that began at `wall`. `rates` [node, content] is NaN if missing."""
-        capacity = self._rollout.readiness.ready * self.network.capacity
+        capacity = self._rollout.sites.ready * self.network.capacity
         limited = self._goal.overflowing | self.config.paused
-        self._forecast.observe(rates, wall, self._rollout.splits.share, capacity, limited)
+        self._forecast.observe(rates, wall, self._rollout.share, capacity, limited)
         self._staleness.observe(rates)
         self._events.observe(rates, wall)
         self._wall = wall + self.config.sample_period
@@ -102,7 +104,7 @@ class Loop:
             self._steering = None
             if self._trigger in (None, "interval") and (plan := self._goal.plan):
                 planned = self._goal.replicas * self.network.capacity
-                if surging(self._router().peak(plan.share), planned):
+                if (self._router().peak(plan.share) > planned * (1 + _SURGE)).any():
                     self._trigger = "surge"
 
     def due(self, observed: Observed, now: float) -> Round | None:
@@ -112,8 +114,10 @@ class Loop:
             return None
         trigger, self._trigger, self._samples_since_round = self._trigger, None, 0
         expected = self._events.added_to(self._forecast.horizon(), *self._planned_stretch())
-        floor = self._staleness.floor(self._goal.replicas, self._rollout.splits.share)
-        return Round(self._goal.problem(expected, floor), trigger, self.network)
+        floor = self._staleness.floor(self._goal.replicas, self._rollout.share)
+        return Round(
+            self._goal.problem(self._rollout.sites, expected, floor), trigger, self.network
+        )
 
     def preempted(self, round: Round) -> bool:
         """Whether the solve of `round` should end now, because a more urgent one is waiting."""
@@ -132,7 +136,9 @@ class Loop:
             if not self._sound(round.problem, plan, "the greedy"):
                 return "kept"
         events = self._events.between(*self._planned_stretch())
-        self._reasons += self._goal.move(round.problem, plan, round.trigger == "surge", events, now)
+        self._reasons += self._goal.move(
+            self._rollout.sites, round.problem, plan, round.trigger == "surge", events, now
+        )
         if not self.config.routing.revise:
             self._steering = None
         return verdict
@@ -146,8 +152,11 @@ class Loop:
         commands = self._rollout.step(
             self._goal.replicas, observed, router, now, paused=self.config.paused
         )
+        for breach in self._rollout.take_breaches():
+            self._withheld[breach.kind] += 1
+            self._reasons.append(reasons.for_breach(self.names, breach))
         if commands:
-            ready = self._rollout.readiness.ready
+            ready = self._rollout.sites.ready
             self._reasons += reasons.for_splits(self.names, commands, ready, router.expected.demand)
         return commands
 
@@ -167,23 +176,23 @@ class Loop:
 
         The next step then restates everything, above `epoch`.
         """
-        rollout, reach = self._rollout, np.isfinite(self.network.distance)
-        rollout.epoch = max(rollout.epoch, epoch)
-        rollout.restate()
+        rollout = self._rollout
+        rollout.restate(above=epoch)
         sites = [j for j, (sent, _) in replicas.items() if sent > rollout.sent[j]]
         for site in sites:
             rollout.adopt_site(site, replicas[site][1], replicas[site][0])
         for node, (sent, share) in splits.items():
-            if sent > rollout.splits.sent[node]:
-                rollout.adopt_node(node, share, sent, reach[node])
+            if sent > rollout.split_epochs[node]:
+                rollout.adopt_node(node, share, sent)
         if sites:
-            self._reasons += self._goal.adopt(sites, now)
+            self._reasons += self._goal.adopt(sites, rollout.ordered, now)
             self._guard_inherited()
 
     def view(self, now: float) -> View:
-        readiness, splits, router = self._rollout.readiness, self._rollout.splits, self._router()
+        sites, share, router = self._rollout.sites, self._rollout.share, self._router()
+        waiting_for_ready, waiting_for_shift = self._rollout.waits(now)
         demand = np.nan_to_num(self._staleness.last)
-        load = site_load(splits.share, demand)
+        load = site_load(share, demand)
         overflow = demand.sum(axis=0) - load.sum(axis=0)
         plan = self._goal.plan
         return View(
@@ -194,17 +203,18 @@ class Loop:
             fresh=self._staleness.fresh,
             forecast=self._forecast.next_sample().demand,
             accuracy=self._forecast.accuracy(),
-            share=splits.share,
+            share=share,
             load=load,
-            peak=router.peak(splits.share),
+            peak=router.peak(share),
             overflow=np.where(overflow > 1e-6 * demand.sum(axis=0), overflow, 0.0),
             desired=self._goal.replicas,
             ordered=self._rollout.ordered,
-            ready=readiness.ready,
-            online=readiness.online,
-            stalled=readiness.stalled,
-            waiting_for_ready=now - float(np.nanmin(readiness.waiting_since, initial=now)),
-            waiting_for_shift=now - float(np.nanmin(splits.waiting_since, initial=now)),
+            ready=sites.ready,
+            online=sites.online,
+            stalled=sites.stalled,
+            waiting_for_ready=waiting_for_ready,
+            waiting_for_shift=waiting_for_shift,
+            withheld=dict(self._withheld),
             cost=self._goal.cost,
             gap=plan.gap if plan else None,
         )
@@ -245,15 +255,15 @@ class Loop:
 
     def _outdated(self, round: Round) -> bool:
         """Whether the config has changed, or a site has failed, since `round` was posed."""
+        sites = self._rollout.sites
         return round.network is not self.network or bool(
-            (self._goal.at_most() < round.problem.at_most)[self._goal.impaired()].any()
+            (self._goal.at_most(sites) < round.problem.at_most)[sites.impaired].any()
         )
 
     def _guard_inherited(self) -> None:
         """Replicas that we did not size ourselves stay until their nodes' demand is known."""
-        splits, reach = self._rollout.splits, np.isfinite(self.network.distance)
-        no_split = (splits.sent == NEVER)[:, None]
-        self._staleness.adopt(np.where(no_split, reach, splits.share.any(axis=2)))
+        no_split = (self._rollout.split_epochs == NEVER)[:, None]
+        self._staleness.adopt(np.where(no_split, self._reach, self._rollout.share.any(axis=2)))
 
     def _adopt_reported(self, observed: Observed, now: float) -> None:
         """A site's own word is the only record left when our state and the broker's are lost."""
@@ -271,12 +281,12 @@ class Loop:
         # by then the other sites have reconnected too.
         if self._goal.exists or self._staleness.known.any():
             self._adopt_reported(observed, now)
-        readiness = self._rollout.readiness
-        online, stalled = readiness.online, readiness.stalled
+        before = self._rollout.sites
         self._rollout.observe(observed, now)
+        sites = self._rollout.sites
         news = [
-            *reasons.for_sites(self.names, online, readiness.online),
-            *reasons.for_stalls(self.names, stalled, readiness.stalled),
+            *reasons.for_sites(self.names, before.online, sites.online),
+            *reasons.for_stalls(self.names, before.stalled, sites.stalled),
         ]
         if news:
             self._reasons += news

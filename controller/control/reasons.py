@@ -8,14 +8,14 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import ORIGIN, Names
+from controller.control.load import WHOLE, site_load, site_peak
 from controller.control.placement.problem import Plan, Problem
-from controller.control.rollout import Commands
-from controller.control.routing.router import WHOLE, site_load, site_peak
+from controller.control.rollout import Breach, Commands
 
 _LISTED_SPLITS = 20
 """Beyond this many in one step, splits are summed up by content."""
 
-Kind = Literal["replicas", "split", "overflow", "site", "solver"]
+Kind = Literal["replicas", "split", "overflow", "site", "solver", "withheld"]
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,16 @@ def for_stalls(names: Names, was_stalled: Bools, stalled: Bools) -> Iterator[Rea
         site, content = names.sites[j], names.contents[c]
         text = f"{content} at {site} did not become ready in time: placing it elsewhere"
         yield Reason("site", text, warning=True, site=site, content=content)
+
+
+def for_breach(names: Names, breach: Breach) -> Reason:
+    if breach.kind == "split":
+        content = names.contents[breach.place]
+        text = f"a new split of {content} is withheld and the last one stays: {breach.fault}"
+        return Reason("withheld", text, warning=True, content=content)
+    site = names.sites[breach.place]
+    text = f"a new order for {site} is withheld and the last one stays: {breach.fault}"
+    return Reason("withheld", text, warning=True, site=site)
 
 
 def _shares(names: Names, share: Floats) -> str:

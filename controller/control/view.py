@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Config, Network
-from controller.control.forecast.calibrated import Accuracy
+from controller.control.forecast.accuracy import Accuracy
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,8 @@ class View:
     """Seconds that the oldest order has gone without progress."""
     waiting_for_shift: float
     """Seconds that the oldest removal has waited for an access agent."""
+    withheld: dict[str, int]
+    """Commands that have failed their check, by kind."""
 
     cost: dict[str, float]
     """Of the latest plan, by term. Empty before the first."""

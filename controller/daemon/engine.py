@@ -10,12 +10,13 @@ from controller.base.arrays import Floats
 from controller.base.names import Names
 from controller.base.snapshot import Snapshot, nest, part
 from controller.config import Config
+from controller.control.driver import Answer, drive
 from controller.control.loop import Loop, Round, Verdict
-from controller.control.placement.problem import Plan
 from controller.control.reasons import Reason
-from controller.control.rollout import Observed
+from controller.control.rollout import Commands, Observed
 from controller.control.view import View
 from controller.daemon.inbox import Retained
+from controller.daemon.outbox import encode
 from controller.daemon.store import Store
 from controller.protocol import codec
 from controller.protocol.messages import Topics
@@ -110,20 +111,21 @@ class Engine:
     def decide(
         self,
         observed: Observed,
-        solved: tuple[Round, Plan | None] | None,
+        answer: Answer | None,
         solver_idle: bool,
         now: float,
     ) -> Decided:
-        verdict = self.loop.accept(*solved, observed, now) if solved else None
-        messages: list[Outgoing] = []
-        while commands := self.loop.step(observed, now):
-            messages += codec.encode(commands, self.loop.names, self._topics)
+        issued: list[Commands] = []
+        rounds: list[Round] = []
+        solve = rounds.append if solver_idle else None
+        verdict = drive(self.loop, observed, now, publish=issued.append, solve=solve, answer=answer)
+        names, topics = self.loop.names, self._topics
+        messages = [message for commands in issued for message in encode(commands, names, topics)]
         if messages:
             # Stored first: after a crash, no epoch that was published can be issued again.
             self.save_commanded()
         messages, self._cleared = messages + self._cleared, []
-        round = self.loop.due(observed, now) if solver_idle else None
-        return Decided([] if self._shadow else messages, verdict, round)
+        return Decided([] if self._shadow else messages, verdict, next(iter(rounds), None))
 
     def report(self, now: float) -> tuple[View, list[Reason]]:
         reasons = self.loop.take_reasons()

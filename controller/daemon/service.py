@@ -10,6 +10,7 @@ from controller.base import logs, systemd
 from controller.config import Config
 from controller.config.changes import changes, keep_running
 from controller.config.load import load_config
+from controller.control.driver import Answer
 from controller.daemon.clock import Clock
 from controller.daemon.embedded_broker import LOOPBACK, embedded_broker
 from controller.daemon.engine import SHADOW_FOLDER, Engine
@@ -179,7 +180,7 @@ class Daemon:
         if found := self._leadership.take_found():
             await asyncio.to_thread(engine.adopt, found, fleet, now)
         solved = rounds.take()
-        answer = (solved.round, solved.plan) if solved else None
+        answer = Answer(solved.round, solved.plan) if solved else None
         decided = await asyncio.to_thread(engine.decide, fleet, answer, not rounds.current, now)
         self._leadership.send(decided.messages, engine.loop.epoch)
 

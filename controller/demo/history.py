@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.base.arrays import Floats, Ints
 from controller.config import Network
-from controller.control.routing.router import site_load
+from controller.control.load import site_load
 
 
 class DemoHistory:

@@ -1,32 +1,11 @@
 """Between the loop's arrays and the names in commands."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from controller.base.arrays import Floats, Ints
 from controller.base.names import ORIGIN, Names
-from controller.control.rollout import Commands
-from controller.protocol.messages import ReplicasCommand, SplitCommand, Topics
-from controller.protocol.mqtt import Outgoing
-
-
-def encode(commands: Commands, names: Names, topics: Topics) -> Iterator[Outgoing]:
-    for i in commands.nodes:
-        split = SplitCommand(epoch=commands.epoch, split=named_split(commands.share[i], names))
-        yield Outgoing(topics.split(names.nodes[i]), split.encode())
-    for j in commands.sites:
-        counts = commands.replicas[j]
-        change = dict(
-            zip(names.contents, (counts - commands.replicas_before[j]).tolist(), strict=True)
-        )
-        replicas = ReplicasCommand(
-            epoch=commands.epoch,
-            replicas=dict(zip(names.contents, counts.tolist(), strict=True)),
-            add={content: n for content, n in change.items() if n > 0},
-            remove={content: -n for content, n in change.items() if n < 0},
-        )
-        yield Outgoing(topics.replicas(names.sites[j]), replicas.encode())
 
 
 def named_split(share: Floats, names: Names) -> dict[str, dict[str, float]]:

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from controller.config.schema import Solver
+from controller.control.load import WHOLE
 from controller.control.loop import Round
 from controller.control.placement.problem import Plan, Problem
-from controller.control.routing.router import WHOLE
 from controller.solvers.solve import SIMULATION_WORK, Options, solve
 
 _LOOK_AROUND = 6

@@ -8,8 +8,10 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Config, Network
+from controller.control.driver import Answer, drive
+from controller.control.load import site_load
 from controller.control.loop import Loop
-from controller.control.rollout import Observed
+from controller.control.rollout import Commands, Observed
 from controller.control.rollout.slots import fill
 from controller.formats.trace import Trace
 from controller.simulation.fast_solver import FastSolver
@@ -67,20 +69,21 @@ class LoopPolicy:
         # The simulated sites always report, and a pause would leave nothing to simulate.
         rollout = config.rollout.model_copy(update={"confirm": True})
         self._loop = Loop(config.model_copy(update={"rollout": rollout, "paused": False}))
-        self._fleet = Observed.unheard(self._loop.names)
-        self._fleet.heard[:] = True
-        self._ordered = np.zeros_like(self._fleet.ready)
+        self._observed = Observed.unheard(self._loop.names)
+        self._observed.heard[:] = True
+        self._ordered = np.zeros_like(self._observed.ready)
         self._solver = FastSolver(config.solver)
 
     def decide(self, sites: SimulatedSites, now: float) -> Decision:
-        loop, fleet = self._loop, self._fleet
-        self._obey(sites)
-        if round := loop.due(fleet, now):
-            loop.accept(round, self._solver.plan(round), fleet, now)
-        while commands := loop.step(fleet, now):
+        def publish(commands: Commands) -> None:
             self._ordered = commands.replicas
-            fleet.site_epoch[commands.sites] = fleet.node_epoch[commands.nodes] = commands.epoch
+            observed.site_epoch[commands.sites] = commands.epoch
+            observed.node_epoch[commands.nodes] = commands.epoch
             self._obey(sites)
+
+        loop, observed = self._loop, self._observed
+        self._obey(sites)
+        drive(loop, observed, now, publish=publish, solve=lambda r: Answer(r, self._solver.plan(r)))
         loop.take_reasons()
         view = loop.view(now)
         forecast = view.forecast.sum(axis=0)
@@ -92,7 +95,7 @@ class LoopPolicy:
 
     def _obey(self, sites: SimulatedSites) -> None:
         sites.order(self._ordered)
-        self._fleet.ready, self._fleet.online = sites.ready, sites.online.copy()
+        self._observed.ready, self._observed.online = sites.ready, sites.online.copy()
 
 
 class Hpa:
@@ -106,7 +109,7 @@ class Hpa:
 
     def decide(self, sites: SimulatedSites, now: float) -> Decision:
         share, held = _nearest(self._network, sites.online), sites.held
-        need = np.einsum("ijc,ic->jc", share, self._rates) / self._network.capacity / self._target
+        need = site_load(share, self._rates) / self._network.capacity / self._target
         close = abs(need - held) <= _HPA_TOLERANCE * held
         self._wanted.append(np.where(close, held, _whole(need)))
         stable = np.maximum(self._wanted[-1], np.minimum(held, np.max(self._wanted, axis=0)))

@@ -52,6 +52,13 @@ groups:
           summary: The solver gave no usable plan in {{ $value | humanizePercentage }} of rounds.
           runbook: docs/runbook.md#cdnsolverfallback
 
+      - alert: CdnCommandWithheld
+        expr: increase(cdn_commands_withheld_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A command failed its last check. The one before it stays in force.
+          runbook: docs/runbook.md#cdncommandwithheld
+
       # A late or replayed report is part of MQTT, and needs nobody.
       - alert: CdnMessagesRefused
         expr: rate(cdn_messages_refused_total{reason!~"late|retained"}[5m]) > 0

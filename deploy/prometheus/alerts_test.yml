@@ -47,6 +47,21 @@ tests:
               summary: The controller answers, but its control loop has stopped.
               runbook: docs/runbook.md#cdncontrolloopstuck
 
+  - name: one withheld command is enough
+    interval: 1m
+    input_series:
+      - {series: 'cdn_commands_withheld_total{instance="a", kind="split"}', values: 0x3 1x20}
+    alert_rule_test:
+      - {eval_time: 3m, alertname: CdnCommandWithheld, exp_alerts: []}
+      - eval_time: 5m
+        alertname: CdnCommandWithheld
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, kind: split}
+            exp_annotations:
+              summary: A command failed its last check. The one before it stays in force.
+              runbook: docs/runbook.md#cdncommandwithheld
+      - {eval_time: 20m, alertname: CdnCommandWithheld, exp_alerts: []}
+
   - name: the broker restarts, and later stays away
     interval: 1m
     input_series:

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from controller.config import Config, Network
-from controller.control.forecast.calibrated import Accuracy
+from controller.control.forecast.accuracy import Accuracy
 from controller.control.view import View
 from controller.daemon.clock import Clock
 from controller.daemon.monitoring.telemetry import RoundReport, Telemetry
@@ -32,6 +32,7 @@ def view_of(settings, demand, share, ready, **fields):
         "stalled": np.zeros(ready.shape, bool),
         "waiting_for_ready": 0.0,
         "waiting_for_shift": 0.0,
+        "withheld": {},
         "cost": {"distance": 12.5, "maintain": 50.0, "add": 4.0, "remove": 0.0},
         "gap": 0.001,
     }

@@ -8,8 +8,8 @@ import shutil
 
 import numpy as np
 import pytest
-from controller.control.demand import Meter
 
+from controller.control.demand import Meter
 from controller.daemon.engine import Engine
 from controller.daemon.store import Store
 from tests.release.facts import HERE, assert_kept

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from controller.control.driver import Answer, drive
 from controller.control.loop import Loop
 from controller.control.placement.greedy import greedy
 from controller.control.rollout import Observed
@@ -30,22 +31,29 @@ class Bench:
         for _ in range(samples):
             self.loop.sample(rates, self.now)
             self.now += self.loop.config.sample_period
-            if round := self.loop.due(self.fleet, self.now):
-                self.triggers.append(round.trigger)
-                plan = self.solver(round.problem)
-                self.verdicts.append(self.loop.accept(round, plan, self.fleet, self.now))
-            self.settle()
+            self._drive(self._solve)
         return self
 
     def settle(self):
+        """Let the fleet and the rollout answer each other, with no sample and no solve."""
+        self._drive(None)
+
+    def _drive(self, solve):
         self._report()
-        while commands := self.loop.step(self.fleet, self.now):
-            self.commands.append(commands)
-            self.held = commands.replicas
-            self.fleet.site_epoch[commands.sites] = commands.epoch
-            self.fleet.node_epoch[commands.nodes] = commands.epoch
-            self._report()
+        if verdict := drive(self.loop, self.fleet, self.now, publish=self._obey, solve=solve):
+            self.verdicts.append(verdict)
         self.reasons += [reason.text for reason in self.loop.take_reasons()]
+
+    def _solve(self, round):
+        self.triggers.append(round.trigger)
+        return Answer(round, self.solver(round.problem))
+
+    def _obey(self, commands):
+        self.commands.append(commands)
+        self.held = commands.replicas
+        self.fleet.site_epoch[commands.sites] = commands.epoch
+        self.fleet.node_epoch[commands.nodes] = commands.epoch
+        self._report()
 
     def reload(self, **overrides):
         old, self.loop = self.loop, Loop(config(**overrides))

@@ -5,7 +5,7 @@ import numpy as np
 from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import Names
 from controller.base.snapshot import Snapshot, saved
-from controller.control.routing.router import site_load
+from controller.control.load import site_load
 
 
 class Staleness:

@@ -1,5 +1,7 @@
 """Which of the ordered replicas can serve, and which have taken too long."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from controller.base.arrays import Bools, Ints
@@ -8,6 +10,20 @@ from controller.control.rollout.observed import NEVER, Observed
 
 _INSTANT = 1e-6
 """A warm-up of three samples ends at the third sample, however the sums of floats round."""
+
+
+class SiteState(NamedTuple):
+    ready: Ints
+    """[site, content]"""
+    online: Bools
+    """[site]"""
+    stalled: Bools
+    """[site, content]: replicas did not become ready in time."""
+
+    @property
+    def impaired(self) -> Bools:
+        """[site, content]: where an order for more replicas would not be met."""
+        return self.stalled | ~self.online[:, None]
 
 
 class Readiness:

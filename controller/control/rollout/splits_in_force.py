@@ -1,4 +1,8 @@
-"""Which replicas may still be getting traffic from a split that has been replaced."""
+"""The splits that each node was sent, has applied, and may still be using."""
+
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,6 +10,36 @@ from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import Names
 from controller.base.snapshot import Snapshot, saved
 from controller.control.rollout.observed import NEVER
+
+_LONGEST_HISTORY = 32
+
+
+class _Replaced(NamedTuple):
+    share: Floats
+    """[site, content]"""
+    by: int
+    """The epoch of the split after it. A node that has confirmed this is done with `share`."""
+
+
+@dataclass
+class _History:
+    """The replaced splits of one node that may still be in force, oldest first."""
+
+    splits: list[_Replaced] = field(default_factory=list)
+    largest: Floats = field(default_factory=lambda: np.zeros(()))
+    """[site, content]: the largest share in any of them."""
+
+    def add(self, replaced: _Replaced) -> None:
+        if len(self.splits) >= _LONGEST_HISTORY:
+            older, newer = self.splits[-2:]
+            self.splits[-2:] = [_Replaced(np.maximum(older.share, newer.share), newer.by)]
+        self.splits.append(replaced)
+        self.largest = np.maximum(self.largest, replaced.share)
+
+    def confirm(self, epoch: int) -> None:
+        if self.splits[0].by <= epoch:
+            self.splits = [split for split in self.splits if split.by > epoch]
+            self.largest = reduce(np.maximum, (split.share for split in self.splits), np.zeros(()))
 
 
 class SplitsInForce:
@@ -22,13 +56,13 @@ class SplitsInForce:
         self._serving = np.zeros_like(self.in_use)
         self._barrier = np.full((sites, contents), NEVER)
         """The epoch from which all splits do without the released replicas."""
-        self._earlier = np.zeros(names.shape)
-        """The largest share in the earlier splits that a node may still be using."""
-        self._unconfirmed = np.zeros(nodes, dtype=bool)
+        self._earlier: dict[int, _History] = {}
+        """By node, while it has not confirmed its last split."""
 
     def note_splits(self, nodes: Bools, share: Floats, epoch: int) -> None:
-        self._earlier[nodes] = np.maximum(self._earlier[nodes], self.share[nodes])
-        self._unconfirmed |= nodes
+        for node in np.flatnonzero(nodes).tolist():
+            replaced = _Replaced(self.share[node].copy(), by=epoch)
+            self._earlier.setdefault(node, _History()).add(replaced)
         self.share = share
         self.sent[nodes] = epoch
 
@@ -42,22 +76,31 @@ class SplitsInForce:
         """Take over a split that was sent by an earlier run, of whose history nothing is known."""
         self.share = self.share.copy()
         self.share[node], self.sent[node] = share, epoch
-        self._earlier[node], self._unconfirmed[node] = may_use, True
+        self._earlier[node] = _History()
+        self._earlier[node].add(_Replaced(may_use.astype(float), by=epoch))
+
+    def addressed(self, cells: Bools) -> Bools:
+        """Those `cells` [site, content] to which a split that may be in force sends traffic."""
+        found = np.zeros_like(cells)
+        if cells.any():
+            found[cells] = (self.share[:, cells] + self._largest_earlier(cells)).any(axis=0)
+        return found
 
     def release(self, applied: Ints, load: Floats, now: float) -> None:
         """Lower `in_use` where the nodes have moved off.
 
-        `load` is [node, content], in replicas' worth of demand.
+        `applied` is each node's epoch. `load` is [node, content], in replicas' worth of demand.
         """
-        confirmed = self._unconfirmed & (applied >= self.sent)
-        self._earlier[confirmed] = 0
-        self._unconfirmed &= ~confirmed
+        for node, history in list(self._earlier.items()):
+            history.confirm(applied[node])
+            if not history.splits:
+                del self._earlier[node]
 
-        sites, contents = np.nonzero(self.in_use > self._serving)
-        cells = sites, contents
+        cells = self.in_use > self._serving
         behind = applied[:, None] < np.minimum(self.sent[:, None], self._barrier[cells])
-        excess = (self._earlier[:, sites, contents] - self.share[:, sites, contents]).clip(min=0)
-        excess *= behind
+        # A history that was stored or cut short is coarser than the barrier.
+        behind |= self._serving[cells] == 0
+        excess = (self._largest_earlier(cells) - self.share[:, cells]).clip(min=0) * behind
         awaited = excess.any(axis=0)
 
         since = np.where(awaited, np.fmin(self.waiting_since[cells], now), np.nan)
@@ -66,16 +109,26 @@ class SplitsInForce:
 
         # A silent agent's proxy goes on using its old split, so waiting ends but safety does not:
         # enough replicas stay for the traffic that it may still send.
-        needed = np.maximum(np.ceil((excess * load[:, contents]).sum(axis=0)), awaited)
+        needed = np.maximum(np.ceil((excess * load[:, cells.nonzero()[1]]).sum(axis=0)), awaited)
         enough = np.minimum(self._serving[cells] + needed, self.in_use[cells])
         patient = awaited & (now - since <= self._timeout)
         self.in_use[cells] = np.where(patient, self.in_use[cells], enough)
 
+    def _largest_earlier(self, cells: Bools) -> Floats:
+        """[node, cell]"""
+        largest = np.zeros((len(self.sent), cells.sum()))
+        for node, history in self._earlier.items() if largest.size else ():
+            largest[node] = history.largest[cells]
+        return largest
+
     def snapshot(self) -> Snapshot:
         cell = "site", "content"
+        earlier = np.zeros_like(self.share)
+        for node, history in self._earlier.items():
+            earlier[node] = history.largest
         return {
             "share": saved(self.share, "node", *cell),
-            "earlier": saved(self._earlier, "node", *cell),
+            "earlier": saved(earlier, "node", *cell),
             "sent": saved(self.sent, "node"),
             "in_use": saved(self.in_use, *cell),
             "serving": saved(self._serving, *cell),
@@ -85,7 +138,9 @@ class SplitsInForce:
 
     def restore(self, snapshot: Snapshot) -> None:
         values = {key: entry.values for key, entry in snapshot.items()}
-        self.share, self._earlier, self.sent = values["share"], values["earlier"], values["sent"]
+        self.share, self.sent = values["share"], values["sent"]
         self.in_use, self._serving = values["in_use"], values["serving"]
         self._barrier, self.waiting_since = values["barrier"], values["waiting_since"]
-        self._unconfirmed[:] = True
+        for node in np.flatnonzero(values["earlier"].any(axis=(1, 2))).tolist():
+            self._earlier[node] = _History()
+            self._earlier[node].add(_Replaced(values["earlier"][node].copy(), by=self.sent[node]))

@@ -8,25 +8,12 @@ import numpy as np
 from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Network
 from controller.control.forecast.calibrated import DemandForecast
+from controller.control.load import WHOLE, site_peak
 from controller.control.placement.problem import Plan
-from controller.control.placement.scale_down import limit_origin_share
 from controller.control.routing import route
 
-WHOLE = 1 - 1e-6
-"""Shares that sum to this much leave nothing to the origin."""
-
-
-def site_load(share: Floats, rates: Floats) -> Floats:
-    """[site, content], from `rates` [node, content]."""
-    load: Floats = np.einsum("ijc,ic->jc", share, rates)
-    return load
-
-
-def site_peak(share: Floats, mean: Floats, std: Floats, z: float) -> Floats:
-    """[site, content]: the load that is exceeded only with the accepted risk."""
-    variance = np.einsum("ijc,ijc,ic->jc", share, share, std**2)
-    peak: Floats = site_load(share, mean) + z * np.sqrt(variance)
-    return peak
+_SURE, _MOST_DOUBT = 0.1, 0.3
+"""A forecast is sure while its deviation is within the first share of it."""
 
 
 @dataclass(frozen=True)
@@ -96,3 +83,19 @@ class SplitRouter:
         short = (np.einsum("ijc,jc->ic", share, over) > 0) | (share.sum(axis=1) < WHOLE)
         relief: Bools = np.isfinite(self.network.distance).T @ short
         return relief
+
+
+def limit_origin_share(share: Floats, mean: Floats, std: Floats) -> Floats:
+    """`share`, with less sent to the origin where the forecast is a guess.
+
+    A split is in shares. If it sheds half of a burst that then does not come, the sites stand half
+    empty while the origin serves.
+    """
+    placed = share.sum(axis=1)
+    doubt = np.divide(std - _SURE * mean, mean, out=np.zeros_like(mean), where=mean > 0)
+    shedding = (placed > 0) & (placed < WHOLE) & (doubt > 0)
+    if not shedding.any():
+        return share
+    kept = np.where(shedding, np.maximum(placed, 1 - doubt.clip(max=_MOST_DOUBT)), 1.0)
+    raised: Floats = share / kept[:, None]
+    return raised

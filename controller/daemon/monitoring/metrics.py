@@ -279,6 +279,13 @@ def _placement(view: View) -> Iterator[Family]:
         [view.waiting_for_ready, view.waiting_for_shift],
         [("step", ("ready", "shift"))],
     )
+    yield _tally(
+        "cdn_commands_withheld_total",
+        "Commands that failed their last check and were not published.",
+        Counter(view.withheld),
+        "kind",
+        ("replicas", "split"),
+    )
     yield Family(
         "cdn_plan_cost",
         "Cost of the latest plan.",

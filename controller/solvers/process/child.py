@@ -91,7 +91,7 @@ class _Server(logging.Handler):
         return self._stopping == self._number
 
     def _watch_parent(self) -> None:
-        """Stdin carries the numbers of solves to stop early. It closes when the parent ends, anyhow."""
+        """Stdin carries the numbers of solves to stop early. It closes when the parent ends."""
         while number := os.read(sys.stdin.fileno(), 8):
             self._stopping = int.from_bytes(number)
         os.killpg(0, signal.SIGKILL)

@@ -10,6 +10,7 @@ from controller.base.names import Names
 from controller.control.rollout import NEVER, Observed, Rollout, Timing
 
 NAMES = Names(("paris", "rome"), ("ams", "fra", "mrs"), ("video", "web"))
+REACH = np.ones((2, 3), dtype=bool)
 LIMIT = np.array([4, 4, 6])
 TIMING = Timing(confirm=True, warmup=10, ready_timeout=100, confirm_timeout=50)
 AMS, FRA, MRS = range(3)
@@ -33,7 +34,7 @@ class World:
 
     def __init__(self, timing=TIMING):
         self.timing, self.router, self.now = timing, EvenRouter(), 0.0
-        self.rollout = Rollout(NAMES, LIMIT, timing)
+        self.rollout = Rollout(NAMES, REACH, LIMIT, timing)
         self.fleet = Observed.unheard(NAMES)
         self.goal = np.zeros((3, 2), dtype=int)
         self.held, self.ready = np.zeros_like(self.goal), np.zeros_like(self.goal)
@@ -44,6 +45,7 @@ class World:
 
     def step(self, **options):
         commands = self.rollout.step(self.goal, self.fleet, self.router, self.now, **options)
+        assert not self.rollout.take_breaches()
         if commands:
             assert commands.epoch > self.epoch
             self.epoch = commands.epoch
@@ -78,7 +80,7 @@ class World:
         self.fleet.node_epoch[i] = self.node_epoch[i]
 
     def restart(self):
-        snapshot, self.rollout = self.rollout.snapshot(), Rollout(NAMES, LIMIT, self.timing)
+        snapshot, self.rollout = self.rollout.snapshot(), Rollout(NAMES, REACH, LIMIT, self.timing)
         self.rollout.restore(snapshot, self.now)
 
     def check(self):
@@ -154,7 +156,7 @@ def test_a_move_adds_then_shifts_then_removes():
 
     world.settle(nodes=[])
     assert world.held[:, 0].tolist() == [2, 2, 0]
-    assert world.rollout.splits.share[0, :, 0].tolist() == [0, 1, 0]
+    assert world.rollout.share[0, :, 0].tolist() == [0, 1, 0]
     world.settle(nodes=[0])
     assert world.held[AMS, 0] == 2
     world.settle().assert_arrived()
@@ -199,11 +201,11 @@ def test_a_replica_that_never_comes_stalls_and_is_retried():
     world = World().settle([[2, 0], [0, 0], [0, 0]], sites=[])
     for world.now, stalled in [(109, False), (111, True)]:
         world.step()
-        assert world.rollout.readiness.stalled[AMS, 0] == stalled
+        assert world.rollout.sites.stalled[AMS, 0] == stalled
     world.settle([[0, 0], [2, 0], [0, 0]], sites=[FRA])
     world.now = 212
     world.step()
-    assert not world.rollout.readiness.stalled.any()
+    assert not world.rollout.sites.stalled.any()
 
 
 def test_a_silent_access_agent_keeps_only_what_its_old_split_needs():
@@ -229,7 +231,7 @@ def test_without_agents_the_warmup_is_trusted():
         while world.step():
             pass
         assert world.rollout.ordered[AMS, 0] == wanted
-        assert world.rollout.readiness.ready[AMS, 0] == ready
+        assert world.rollout.sites.ready[AMS, 0] == ready
 
 
 def test_a_pause_changes_nothing_but_steers_around_a_failure():
