@@ -19,6 +19,8 @@ class Bench:
         self.warms = np.ones(len(self.held), dtype=bool)
         """By site: whether ordered replicas become ready."""
         self.drains = True
+        """False: a site puts off a command that removes replicas, and reports its old epoch."""
+        self._sent = self.fleet.site_epoch.copy()
         self.commands, self.verdicts, self.triggers, self.reasons = [], [], [], []
 
     @property
@@ -51,7 +53,7 @@ class Bench:
     def _obey(self, commands):
         self.commands.append(commands)
         self.held = commands.replicas
-        self.fleet.site_epoch[commands.sites] = commands.epoch
+        self._sent[commands.sites] = commands.epoch
         self.fleet.node_epoch[commands.nodes] = commands.epoch
         self._report()
 
@@ -67,6 +69,7 @@ class Bench:
     def _report(self):
         ready = self.fleet.ready
         self.fleet.heard[:] = True
-        ready[self.warms] = np.maximum(ready, self.held)[self.warms]
-        if self.drains:
-            np.minimum(ready, self.held, out=ready)
+        obeys = self.drains | (ready <= self.held).all(axis=1)
+        self.fleet.site_epoch[obeys] = np.maximum(self.fleet.site_epoch, self._sent)[obeys]
+        # A replica stops being ready as it starts to drain, however long that takes.
+        ready[obeys] = np.where(self.warms[:, None], self.held, np.minimum(ready, self.held))[obeys]

@@ -166,3 +166,19 @@ def test_any_payloads_give_sane_rates_or_a_refusal(payloads):
         sample = meter.sample(at)
         assert not np.isinf(sample).any()
         assert not (sample < 0).any()
+
+
+def test_a_new_boot_is_only_a_baseline_even_when_its_count_is_higher():
+    reports = [(0, 0, None, "a"), (10, 100, None, "a")]
+    reports += [(20, 90_000, None, "b"), (30, 90_200, None, "b")]
+    assert rates(reports, 30) == [10, 10, 20]
+
+
+def test_a_node_is_not_measured_while_one_of_its_reporters_is_starting():
+    meter, seen = new_meter(), []
+    for at in range(0, 40, 10):
+        report(meter, at, 10 * at, reporter="a")
+        if at >= 20:
+            report(meter, at, 50 * at, reporter="b")
+        seen.append(meter.sample(at)[0, 0])
+    assert seen == same([nan, 10, nan, 60])

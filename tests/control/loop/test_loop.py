@@ -197,7 +197,7 @@ def test_an_adopted_placement_stays_until_its_demand_is_known():
         epoch=41,
         now=bench.now,
     )
-    bench.fleet.ready[:], bench.fleet.site_epoch[:], bench.drains = 20, 7, False
+    bench.fleet.ready[:], bench.fleet.site_epoch[:], bench.held[:] = 20, 7, 20
     bench.run([None, None], 30)
     assert [c.epoch for c in bench.commands] == [42]
     assert np.array_equal(bench.commands[0].share, share)

@@ -47,3 +47,11 @@ def test_limits_for_a_content_are_checked():
         "fewer replicas than the minimum: s0/c0",
         "more replicas than allowed: s1/c0",
     ]
+
+
+@pytest.mark.parametrize("step", range(3))
+def test_overload_at_any_step_of_the_forecast_is_a_fault(step):
+    mean = np.repeat(CASE.mean, 3, axis=0)
+    mean[step, 1] = 90
+    case = replace(CASE, mean=mean, std=np.full_like(mean, 10))
+    assert faults(case, plan()) == ["risk of overload above epsilon: s1/c0"]

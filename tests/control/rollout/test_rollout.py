@@ -184,10 +184,15 @@ def test_a_full_site_keeps_serving_while_the_replacement_warms():
     world.settle().assert_arrived()
 
 
-def test_a_slot_is_not_reused_while_its_replica_drains():
+def test_a_slot_is_not_reused_until_the_site_reports_that_its_replica_drains():
     world = World().settle([[4, 0], [1, 0], [0, 0]])
-    world.settle([[0, 4], [1, 0], [0, 0]], sites=[])
-    assert world.rollout.ordered[AMS].tolist() == [0, 0]
+    world.settle([[1, 3], [1, 0], [0, 0]], sites=[])
+    world.site_obeys(AMS)
+    world.now = 1000
+    assert world.step() is None
+    assert world.rollout.ordered[AMS].tolist() == [1, 0]
+    world.site_reports(AMS)
+    assert world.step().replicas[AMS].tolist() == [1, 3]
     world.settle().assert_arrived()
 
 
@@ -208,13 +213,38 @@ def test_a_replica_that_never_comes_stalls_and_is_retried():
     assert not world.rollout.sites.stalled.any()
 
 
-def test_a_silent_access_agent_keeps_only_what_its_old_split_needs():
-    world = World().settle([[4, 0], [0, 0], [0, 0]])
+@pytest.mark.parametrize(("load", "kept"), [(0, 1), (0.9, 1), (2.1, 3), (9, 4)])
+def test_a_silent_access_agent_keeps_only_what_its_old_split_needs(load, kept):
+    world = World()
+    world.router.load = np.array([[7, 7], [load, 7]])
+    world.settle([[4, 0], [0, 0], [0, 0]])
     world.settle([[0, 0], [4, 0], [0, 0]], nodes=[0])
-    assert world.held[AMS, 0] == 4
+    world.now = 50
+    assert world.settle(nodes=[0]).held[AMS, 0] == 4
     world.now = 51
-    assert world.settle(nodes=[0]).held[AMS, 0] == 1
+    assert world.settle(nodes=[0]).held[AMS, 0] == kept
     world.settle().assert_arrived()
+
+
+@pytest.mark.parametrize(("reporting", "kept"), [(True, 2), (False, 0)])
+def test_a_node_with_no_status_is_waited_for_only_if_it_sends_counters(reporting, kept):
+    world = World()
+    world.router.reporting = np.array([True, reporting])
+    world.settle([[2, 0], [0, 0], [0, 0]], nodes=[0])
+    assert world.settle([[0, 0], [2, 0], [0, 0]], nodes=[0]).held[AMS, 0] == kept
+
+
+def test_an_adopted_split_may_not_have_replaced_the_one_before_it_yet():
+    world = World()
+    world.goal[FRA, 0] = 2
+    for site in (AMS, FRA):
+        world.rollout.adopt_site(site, np.array([2, 0]), 7)
+    for node in range(2):
+        world.rollout.adopt_node(node, np.array([[0.0, 0], [1, 0], [0, 0]]), 7)
+    world.fleet.node_epoch[:] = 7, 6
+    assert world.step().replicas[AMS, 0] == 2
+    world.fleet.node_epoch[:] = 7
+    assert world.step().replicas[AMS, 0] == 0
 
 
 def test_an_agent_from_a_lost_run_raises_the_epoch():
