@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-edge test lint reference clean
+.PHONY: demo demo-edge test lint mutate reference clean
 
 demo: $(VENV)/.run
 	$(BIN)/cdn-controller demo $(ARGS)
@@ -19,11 +19,17 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy --strict controller
 
+# From scratch, because mutmut keeps its verdicts when only the tests have changed.
+mutate: $(VENV)/.mutate
+	rm -rf mutants
+	OPENBLAS_NUM_THREADS=1 $(BIN)/mutmut run
+	@$(BIN)/python tools/mutation_report.py
+
 reference: $(VENV)/.run
 	$(BIN)/python tools/config_reference.py
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) build dist mutants
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -35,3 +41,7 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ $(VENV)/.run
+
+$(VENV)/.mutate: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[mutate]'
+	touch $@ $(VENV)/.dev $(VENV)/.run

@@ -272,3 +272,197 @@ def test_a_pause_changes_nothing_but_steers_around_a_failure():
     commands = world.step(paused=True)
     assert commands.sites.tolist() == []
     assert commands.share[0, :, 0].tolist() == [0, 1, 0]
+
+
+def test_a_pause_steers_only_the_splits_that_lost_a_replica():
+    world = World().settle([[2, 0], [2, 1], [0, 1]])
+    world.fleet.online[AMS] = False
+    world.router.split = lambda serving, current, contents: np.where(
+        contents, np.array([0, 0.5, 0])[:, None], np.nan * current
+    )
+    assert world.step(paused=True).share[0].T.tolist() == [[0, 0.5, 0], [0, 0.5, 0.5]]
+
+
+def test_commands_say_what_they_replace_and_each_place_keeps_its_last_epoch():
+    world = World()
+    assert world.rollout.sent.tolist() == [NEVER] * 3
+    assert world.rollout.split_epochs.tolist() == [NEVER] * 2
+    world.goal[AMS, 0] = 1
+    first = world.step()
+    assert (first.epoch, first.sites.tolist()) == (1, [AMS, FRA, MRS])
+    assert first.replicas_before.tolist() == [[0, 0]] * 3
+    assert first.share_before.tolist() == np.zeros(NAMES.shape).tolist()
+    world.settle()
+    assert world.rollout.sent.tolist() == [1, 1, 1]
+    assert world.rollout.split_epochs.tolist() == [2, 2]
+    assert world.rollout.ordered.dtype.kind == world.rollout.sites.ready.dtype.kind == "i"
+
+
+@pytest.mark.parametrize(("above", "epoch"), [(0, 3), (40, 41)])
+def test_everything_is_restated_once_on_request(above, epoch):
+    world = World().settle([[1, 0], [0, 0], [0, 0]])
+    world.rollout.restate(above)
+    commands = world.step()
+    assert (commands.epoch, len(commands.nodes), len(commands.sites)) == (epoch, 2, 3)
+    assert world.step() is None
+
+
+def test_a_site_from_a_lost_run_raises_the_epoch():
+    world = World().settle([[1, 0], [0, 0], [0, 0]])
+    world.fleet.site_epoch[FRA] = 900
+    assert world.step().epoch == 901
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_the_longest_waits_are_measured(restart):
+    world = World().settle([[2, 0], [0, 0], [0, 0]])
+    assert world.rollout.waits(5) == (0, 0)
+    world.now = 10
+    world.settle([[0, 0], [2, 0], [0, 0]], nodes=[])
+    world.now = 30
+    world.settle([[0, 0], [2, 0], [0, 1]], nodes=[], sites=[])
+    if restart:
+        world.restart()
+    world.now = 35
+    world.step()
+    assert world.rollout.waits(40) == (10, 30)
+    assert world.settle().rollout.waits(40) == (0, 0)
+
+
+def stalled_at(world, now):
+    world.now = now
+    world.step()
+    return world.rollout.sites.stalled[AMS, 0]
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_stall_lasts_for_one_timeout(restart):
+    world = World().settle([[2, 0], [0, 0], [0, 0]], sites=[])
+    assert [stalled_at(world, now) for now in (110, 111, 150)] == [False, True, True]
+    assert np.argwhere(world.rollout.sites.impaired).tolist() == [[AMS, 0]]
+    world.settle([[0, 0]] * 3, sites=[])
+    if restart:
+        world.restart()
+    assert [stalled_at(world, now) for now in (210, 211)] == [True, False]
+
+
+@pytest.mark.parametrize("news", ["a replica", "a first status", "back online"])
+def test_progress_ends_a_stall_and_starts_the_wait_again(news):
+    world = World().settle([[3, 0], [0, 0], [0, 0]], sites=[])
+    world.site_obeys(AMS)
+    if news != "a first status":
+        world.site_reports(AMS)
+    assert [stalled_at(world, now) for now in (0, 120)] == [False, True]
+    if news == "a replica":
+        world.site_warms(AMS)
+    elif news == "back online":
+        world.fleet.online[AMS] = False
+        world.step()
+        assert world.rollout.waits(125) == (0, 0)
+        world.fleet.online[AMS] = True
+    world.site_reports(AMS)
+    assert [stalled_at(world, now) for now in (130, 240, 241)] == [False, False, True]
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_status_from_before_a_cut_does_not_count_the_removed_replicas(restart):
+    world = World().settle([[4, 0], [0, 0], [0, 0]])
+    for count in (1, 3, 2, 4):
+        world.settle([[count, 0], [0, 0], [0, 0]], sites=[])
+    if restart:
+        world.restart()
+    world.step()
+    assert (world.rollout.ordered[AMS, 0], world.rollout.sites.ready[AMS, 0]) == (4, 1)
+    world.settle().assert_arrived()
+
+
+@pytest.mark.parametrize(("restart_at", "warm_at"), [(None, 110), (105, 110), (20, 30)])
+def test_a_warmup_survives_a_restart_and_a_clock_set_back(restart_at, warm_at):
+    world = World(Timing(confirm=False, warmup=10, ready_timeout=1, confirm_timeout=1))
+    assert world.rollout.wake_at is None
+    world.now, world.goal[AMS, 0] = 100, 2
+    world.step()
+    if restart_at:
+        world.now = restart_at
+        world.restart()
+    assert world.rollout.wake_at == warm_at
+    for world.now, ready in [(warm_at - 0.5, 0), (warm_at, 2)]:
+        world.step()
+        assert world.rollout.sites.ready[AMS, 0] == ready
+    assert world.rollout.wake_at is None
+
+
+def test_without_agents_a_full_site_trades_contents_in_one_step():
+    world = World(Timing(confirm=False, warmup=10, ready_timeout=1, confirm_timeout=1))
+    for world.now in (0, 10):
+        world.goal[AMS] = 4, 0
+        world.step()
+    world.goal[AMS] = 0, 4
+    assert world.step().replicas[AMS].tolist() == [0, 4]
+
+
+def test_what_is_adopted_is_restated_unchanged_at_a_higher_epoch():
+    world, share = World(), np.array([[1.0, 0], [0, 0], [0, 0]])
+    rollout = world.rollout
+    rollout.adopt_site(AMS, np.array([2, 0]), 7)
+    assert (rollout.epoch, rollout.sent[AMS], rollout.sites.ready[AMS, 0]) == (7, 7, 2)
+    rollout.adopt_node(1, share, 9)
+    assert rollout.split_epochs.tolist() == [NEVER, 9]
+    commands = world.step(paused=True)
+    assert (commands.epoch, commands.replicas[AMS, 0]) == (10, 2)
+    assert np.array_equal(commands.share, [0 * share, share])
+
+
+def test_a_faulty_split_is_withheld_for_its_content_alone():
+    world = World().settle([[1, 1], [0, 0], [0, 0]])
+    rollout, faulty = world.rollout, EvenRouter()
+    faulty.split = lambda *_: np.array([[[0.5, -1], [0, 0], [0, 1]]] * 2)
+    commands = rollout.step(world.goal, world.fleet, faulty, 0)
+    assert commands.share[:, AMS].tolist() == [[0.5, 1]] * 2
+    assert rollout.take_breaches() == [("split", 1, "a share is negative")]
+    assert rollout.take_breaches() == []
+
+
+def test_a_node_gets_no_first_split_while_one_is_withheld():
+    world = World()
+    world.router.split = lambda *_: np.ones(NAMES.shape)
+    commands = world.rollout.step(world.goal, world.fleet, world.router, 0)
+    assert commands.nodes.tolist() == []
+    assert [breach.place for breach in world.rollout.take_breaches()] == [0, 1]
+
+
+def test_only_the_contents_whose_replicas_changed_are_routed_again():
+    world, asked = World().settle([[1, 1], [0, 0], [0, 0]]), []
+
+    def split(serving, current, contents):
+        asked.append(contents.tolist())
+        return EvenRouter().split(serving, current, contents)
+
+    world.router.split = split
+    world.settle([[1, 1], [0, 1], [0, 0]])
+    assert asked == [[False, True]]
+
+
+@pytest.mark.parametrize(("strained", "kept"), [(True, 3), (False, 1)])
+def test_replicas_beyond_the_goal_wait_for_their_replacements_only_if_needed(strained, kept):
+    world = World().settle([[3, 0], [0, 0], [0, 0]])
+    world.router.strained = lambda serving, share: (serving + share.sum(axis=0) >= 0) & strained
+    assert world.settle([[1, 0], [2, 0], [0, 0]], sites=[AMS]).held[AMS, 0] == kept
+
+
+def test_a_node_that_is_many_splits_behind_keeps_every_site_that_they_name():
+    world = World().settle([[1, 0], [1, 0], [1, 0]])
+    for turn in range(45):
+        shares = [0, 0.1, 0] if turn == 36 else [0, 0, 1 - turn / 100]
+        share = np.array([[[part, 0] for part in shares]] * 2, dtype=float)
+        world.router = EvenRouter()
+        world.router.split = lambda *_, share=share: share
+        world.step()
+    world.goal[:2] = 0
+    for confirmed, kept in [(0, [1, 1]), (5, [0, 1]), (40, [0, 0])]:
+        for _ in range(confirmed):
+            for node in range(2):
+                world.node_obeys(node)
+                world.node_reports(node)
+        world.step()
+        assert world.rollout.ordered[:2, 0].tolist() == kept
