@@ -466,3 +466,27 @@ def test_a_node_that_is_many_splits_behind_keeps_every_site_that_they_name():
                 world.node_reports(node)
         world.step()
         assert world.rollout.ordered[:2, 0].tolist() == kept
+
+
+def test_an_order_that_fails_its_check_is_withheld_for_its_site_alone(monkeypatch):
+    world = World().settle([[1, 0], [1, 0], [1, 0]])
+    faults = [("one", np.arange(3) == AMS), ("another", np.arange(3) == MRS)]
+    monkeypatch.setattr("controller.control.rollout.rollout.order_faults", lambda *_, **__: faults)
+    commands = world.rollout.step(2 * world.goal, world.fleet, world.router, 0)
+    assert commands.replicas[:, 0].tolist() == [1, 2, 1]
+    assert world.rollout.take_breaches() == [("replicas", AMS, "one"), ("replicas", MRS, "another")]
+
+
+def test_a_restart_remembers_the_old_split_of_a_silent_agent():
+    world = World().settle([[4, 0], [0, 0], [0, 0]])
+    world.settle([[0, 0], [4, 0], [0, 0]], nodes=[0]).restart()
+    world.now = 51
+    assert world.settle(nodes=[0]).held[AMS, 0] == 1
+
+
+def test_a_single_adopted_replica_waits_for_the_nodes_too():
+    world = World()
+    world.rollout.adopt_site(AMS, np.array([1, 0]), 7)
+    world.rollout.adopt_node(0, np.zeros((3, 2)), 7)
+    assert world.rollout.sites.ready.tolist() == [[1, 0], [0, 0], [0, 0]]
+    assert world.step().replicas[AMS, 0] == 1
