@@ -490,3 +490,10 @@ def test_a_single_adopted_replica_waits_for_the_nodes_too():
     world.rollout.adopt_node(0, np.zeros((3, 2)), 7)
     assert world.rollout.sites.ready.tolist() == [[1, 0], [0, 0], [0, 0]]
     assert world.step().replicas[AMS, 0] == 1
+
+
+def test_a_partial_cut_waits_for_the_nodes_to_shift():
+    world = World().settle([[4, 0], [0, 0], [0, 0]])
+    world.now = 1000
+    assert world.settle([[2, 0], [2, 0], [0, 0]], nodes=[0]).held[AMS, 0] == 4
+    world.settle().assert_arrived()
