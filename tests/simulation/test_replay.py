@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.control.placement.scale_down import limit_origin_share
+from controller.control.routing.router import limit_origin_share
 from controller.formats.trace import Trace
 from controller.simulation.replay import replay
 from controller.simulation.workloads import Outage, Workload, made_up, paper_network
