@@ -10,6 +10,11 @@ MAX_EPOCH = 2**53
 
 Epoch = Annotated[int, Field(ge=0, le=MAX_EPOCH)]
 Replicas = dict[str, Annotated[int, Field(ge=0, le=1_000_000)]]
+Totals = dict[str, Annotated[float, Field(ge=0, le=2**64)]]
+SitesByContent = dict[str, list[str]]
+
+_COUNTS = {"requests": 2, "bytes": 2, "by_site": 3}
+"""The keys that hold counts, and how deep those lie."""
 
 
 class Refused(ValueError):
@@ -33,7 +38,9 @@ class Message(BaseModel):
             place = first["loc"]
             if first["type"] == "json_invalid":
                 raise Refused("not_json", first["msg"]) from None
-            reason = "bad_count" if len(place) == 2 and place[0] == "requests" else "bad_field"
+            reason = (
+                "bad_count" if place and _COUNTS.get(str(place[0])) == len(place) else "bad_field"
+            )
             key = ".".join(map(str, place)) or "payload"
             raise Refused(reason, f"{key[:80]!r}: {first['msg']}") from None
 
@@ -45,7 +52,11 @@ class Counters(Message):
     boot: Annotated[str, Field(max_length=256)] | int | None = None
     """Changes when the counters restart from zero."""
     time: float = Field(ge=0, le=1e11)
-    requests: dict[str, Annotated[float, Field(ge=0, le=2**64)]]
+    requests: Totals
+    by_site: dict[str, Totals] | None = None
+    """By content, then by the site or `origin` that the proxy sent the request to."""
+    bytes: Totals | None = None
+    """Of the responses."""
 
 
 class ReplicasCommand(Message):
@@ -60,18 +71,30 @@ class SplitCommand(Message):
     epoch: Epoch
     split: dict[str, dict[str, float]]
     """By content, then by site or `origin`."""
+    fallback: SitesByContent | None = None
+    """Where to go, in order, when a site of the split is down."""
+    failover: dict[str, dict[str, dict[str, float]]] | None = None
+    """By content, then by a site of the split: how to divide its share while it is down. Only
+    where the first of `fallback` could not carry it all."""
 
 
 class SiteStatus(Message):
     online: bool
     epoch: Epoch | None = None
     ready: Replicas = {}
+    draining: Replicas | None = None
+    """No longer ready, but still holding a slot."""
 
 
 class AccessStatus(Message):
     online: bool
     epoch: Epoch | None = None
     """Of the split that is applied."""
+    up: SitesByContent | None = None
+    down: SitesByContent | None = None
+    """Sites that the proxy cannot use. It does not check one that is in neither list."""
+    problems: list[str] | None = None
+    """In words: why the proxy may not serve the split as it was asked to."""
 
 
 class ControllerStatus(Message):

@@ -27,13 +27,15 @@ def route(
     z: float,
     current: Floats,
     min_shift: float,
+    down: Bools | None = None,
 ) -> Floats:
     """The split [node, site, content] that first limits overload, then distance.
 
     `distance` is [node, site] and infinite out of reach; `capacity` is [site, content], in
     requests a second that are ready; `mean` and `std` are [node, content]. Only mean demand that
     fits nowhere goes to the origin. A node keeps its `current` split exactly, unless it would move
-    by `min_shift` or more, or a smaller move is needed against overload.
+    by `min_shift` or more, or a smaller move is needed against overload. Nothing goes where
+    `down` [node, site, content] is true.
     """
     in_reach = np.isfinite(distance)
     share = np.where(in_reach[:, :, None], current, 0.0)
@@ -43,6 +45,8 @@ def route(
     site = distance.argsort(axis=1, kind="stable")[:, : in_reach.sum(axis=1).max()]
     length = np.where(in_reach, distance, 0.0)[node, site]
     usable = in_reach[node, site] & (capacity.T > 0).take(site, axis=1)
+    if down is not None:
+        usable &= ~down[node, site].transpose(2, 0, 1)
     traffic = Traffic(
         site, length / (length.max() or 1.0), usable, capacity.T, mean.T, max(z, 0) * std.T
     )
