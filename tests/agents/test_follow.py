@@ -117,3 +117,35 @@ async def test_a_log_that_cannot_be_read_is_silence_and_not_zero(tmp_path):
 async def test_a_folder_is_not_a_log(tmp_path):
     with pytest.raises(OperationError, match="not a regular file"):
         await counter_of(tmp_path).count()
+
+
+COMBINED = '10.9.9.9 - - [05/Jan/2026:00:00:00 +0000] "GET /v/1 HTTP/1.1" 200 70 "-" "10.0.0.1:80"'
+SITES = {"10.0.0.1:80": "ams", "[::1]:81": "fra", "unix:/run/o.sock": "origin"}
+
+
+@pytest.mark.parametrize(
+    ("line", "site"),
+    [
+        (COMBINED, None),
+        (COMBINED + " -", None),
+        (COMBINED + " 10.0.0.7:80", None),
+        (COMBINED + " 10.0.0.1:80 0.004", "ams"),
+        (COMBINED + ' "-" ua="10.0.0.1:80, [::1]:81" us="502, 200"', "fra"),
+        (COMBINED + " upstream=10.0.0.1:80 : unix:/run/o.sock", "origin"),
+        ('{"uri": "/v/1", "bytes_sent": 70, "upstream_addr": "[::1]:81, 10.0.0.1:80"}', "ams"),
+    ],
+)
+async def test_a_request_counts_for_the_site_that_was_tried_last(tmp_path, line, site):
+    settings = Logs(files=[tmp_path / "log"], rules=[Rule(content="video")])
+    counter = LogCounter(settings, lambda content, address: SITES.get(address))
+    append(tmp_path / "log", f"{line}\n" * 2)
+    counters = await counter.count()
+    assert counters.by_site == (site and {"video": {site: 2}})
+    assert counters.bytes == {"video": 140}
+
+
+async def test_every_request_in_a_cache_s_log_is_for_its_site(tmp_path):
+    counter = LogCounter(Logs(files=[tmp_path / "log"], rules=[Rule(content="video")], site="ams"))
+    append(tmp_path / "log", LINE)
+    counters = await counter.count()
+    assert (counters.by_site, counters.bytes) == ({"video": {"ams": 1}}, None)

@@ -30,3 +30,5 @@ class Logs(Section):
     files: list[Location] = []
     rules: list[Rule] = []
     json_keys: JsonKeys = JsonKeys()
+    site: Name | None = None
+    """For logs that are written at a cache: the site that every request in them went to."""

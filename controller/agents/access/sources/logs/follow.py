@@ -6,12 +6,18 @@ import os
 import secrets
 import stat
 import time
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from controller.agents.access.log_settings import Logs
-from controller.agents.access.sources.logs.formats import MAX_LINE, Parser, Unreadable
+from controller.agents.access.sources.logs.formats import (
+    MAX_LINE,
+    Parser,
+    Request,
+    Unreadable,
+    upstream_address,
+)
 from controller.agents.access.sources.logs.rules import Rules
 from controller.base.logs import Throttled
 from controller.errors import InputError, OperationError
@@ -113,12 +119,19 @@ class Follower:
 
 
 class LogCounter:
-    def __init__(self, settings: Logs) -> None:
+    """`site_of` names the site, or the origin, that has a content's upstream address."""
+
+    def __init__(
+        self, settings: Logs, site_of: Callable[[str, str], str | None] | None = None
+    ) -> None:
         if not settings.files:
             raise InputError("logs.files names no file to follow")
         self._followers = [Follower(path) for path in dict.fromkeys(settings.files)]
         self._parser, self._rules = Parser(settings.json_keys), Rules(settings.rules)
         self._requests = Counter(dict.fromkeys(self._rules.contents, 0))
+        self._site, self._site_of = settings.site, site_of
+        self._by_site: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._bytes: Counter[str] = Counter()
         self._boot = secrets.token_hex(6)
         self._understood, self._complaint = False, ""
         self._matched = False
@@ -145,7 +158,13 @@ class LogCounter:
             # A new boot tells the controller not to take a rate across the gap.
             self._boot = secrets.token_hex(6)
             raise OperationError(problems[0])
-        return Counters(boot=self._boot, time=time.time(), requests=dict(self._requests))
+        return Counters(
+            boot=self._boot,
+            time=time.time(),
+            requests=dict(self._requests),
+            by_site={content: dict(sites) for content, sites in self._by_site.items()} or None,
+            bytes=dict(self._bytes) or None,
+        )
 
     async def _catch_up(self) -> None:
         async with self._reading:
@@ -168,8 +187,18 @@ class LogCounter:
                 continue
             self._understood = True
             if content := self._rules.content(request):
-                self._requests[content] += 1
+                self._add(content, request)
                 self._matched = True
             elif not self._matched:
                 text = f"no request has met a rule yet, such as this one: {line[:120]!r}"
                 self._warnings.warning("rules", time.monotonic(), text)
+
+    def _add(self, content: str, request: Request) -> None:
+        self._requests[content] += 1
+        if request.size.isdecimal() and len(request.size) < 16:
+            self._bytes[content] += int(request.size)
+        site = self._site
+        if not site and self._site_of and (address := upstream_address(request)):
+            site = self._site_of(content, address)
+        if site:
+            self._by_site[content][site] += 1

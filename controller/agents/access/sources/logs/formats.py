@@ -18,9 +18,11 @@ _TIME = re.compile(
 )
 # Both formats are found by their date, so that whatever syslog puts in front does not matter.
 _COMMON = re.compile(rf'\[({_DATE}(?:\.\d+)?(?: [+-]\d\d:?\d\d)?|\d{{4}}-[\dT:.,+Z-]{{10,35}})\] "')
-_REQUEST = re.compile(r'([^"\\]*+(?:\\.[^"\\]*+)*+)" \d{3}\b')
+_REQUEST = re.compile(r'([^"\\]*+(?:\\.[^"\\]*+)*+)" \d{3}\b(?: (\d+|-)(?!\S))?')
+_CLIENT_TEXT = re.compile(r'(?: "[^"\\]*+(?:\\.[^"\\]*+)*+"){0,2}')
+_ADDRESS = re.compile(r'(?<![\w.])(?:(?:\d+(?:\.\d+){3}|\[[\da-fA-F:.]+\]):\d+|unix:/[^\s",]+)')
 _HTTPLOG = re.compile(
-    rf"\[({_DATE}\.\d+)\] (\S+?)~? ([^\s/]+)/(\S+) (?:[+-]?\d+/){{4}}[+-]?\d+ -?\d+ \+?\d+ "
+    rf"\[({_DATE}\.\d+)\] (\S+?)~? ([^\s/]+)/(\S+) (?:[+-]?\d+/){{4}}[+-]?\d+ -?\d+ \+?(\d+) "
     r'\S+ \S+ \S+ \S+ \S+ (?:\{([^|}]*+)[^}]*+\} )?(?:\{[^}]*+\} )?"([^"]*+)'
 )
 _URL = re.compile(r"[a-zA-Z]+://([^/?]*)(.*)")
@@ -34,6 +36,8 @@ _USUAL_KEYS = {
     "host": ("host", "http_host", "request.host", "server_name"),
     "path": ("path", "request_uri", "uri", "request.uri", "url", "request"),
 }
+_SIZE_KEYS = ("body_bytes_sent", "bytes_sent", "bytes", "size")
+_UPSTREAM_KEYS = ("upstream_addr", "upstream_address", "upstream_host", "upstream")
 
 
 class Unreadable(ValueError):
@@ -46,6 +50,10 @@ class Request(NamedTuple):
     host: str
     path: str
     backend: str = ""
+    size: str = ""
+    """The bytes of the response, as written."""
+    upstream: str = ""
+    """Text that ends with the address of the server that answered, if the line names one."""
 
 
 class Parser:
@@ -63,12 +71,14 @@ class Parser:
             # The virtual-host variants put one field in front of the usual three.
             fields = line[: common.start()].split()
             host = fields[-4] if len(fields) > 3 and not fields[-4].endswith(":") else ""
-            return _request(common[1], host, request[1])
+            return _request(
+                common[1], host, request[1], "", request[2] or "", line[request.end() :]
+            )
         if httplog := _HTTPLOG.search(line):
-            stamp, frontend, backend, server, host, target = httplog.groups("")
+            stamp, frontend, backend, server, size, host, target = httplog.groups("")
             # A request that the frontend answered itself is logged under the frontend's name.
             unrouted = backend == frontend and server.startswith("<")
-            return _request(stamp, host, target, "" if unrouted else backend)
+            return _request(stamp, host, target, "" if unrouted else backend, size)
         if (start := line.find(' {"')) >= 0:
             return self._json(line[start:])
         raise Unreadable("not a request in a known format")
@@ -80,7 +90,22 @@ class Parser:
             raise Unreadable("not valid JSON") from None
         if not (target := _first(entry, self._path)):
             raise Unreadable(f"no path under the JSON key {' or '.join(self._path)}")
-        return _request(_first(entry, self._time), _first(entry, self._host), target)
+        return _request(
+            _first(entry, self._time),
+            _first(entry, self._host),
+            target,
+            "",
+            _first(entry, _SIZE_KEYS),
+            _first(entry, _UPSTREAM_KEYS),
+        )
+
+
+def upstream_address(request: Request) -> str | None:
+    """The last address, as a proxy that retried lists every server that it tried."""
+    # The referrer and the user agent are the client's words.
+    skipped = _CLIENT_TEXT.match(request.upstream)
+    found = _ADDRESS.findall(request.upstream, skipped.end() if skipped else 0)
+    return found[-1] if found else None
 
 
 def unix_time(stamp: str, zone: tzinfo) -> float:
@@ -120,7 +145,9 @@ def _moment(stamp: str) -> datetime:
     return datetime(*date, int(hour), int(minute), seconds, int(fraction[1:7].ljust(6, "0")), zone)
 
 
-def _request(stamp: str, host: str, target: str, backend: str = "") -> Request:
+def _request(
+    stamp: str, host: str, target: str, backend: str = "", size: str = "", upstream: str = ""
+) -> Request:
     """`target` is a path, a URL, or a request line that holds either."""
     if not target.startswith("/") and " " in target:
         target = target.split(" ", 2)[1]
@@ -129,7 +156,7 @@ def _request(stamp: str, host: str, target: str, backend: str = "") -> Request:
         if not (url := _URL.match(target)):
             raise Unreadable("a malformed request, with no path")
         host, target = url[1], url[2] if url[2].startswith("/") else f"/{url[2]}"
-    return Request(stamp, host, target, backend)
+    return Request(stamp, host, target, backend, size, upstream)
 
 
 def _first(entry: dict[str, Any], keys: Iterable[str]) -> str:
