@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _KEYS = (
     *("access_nodes", "sites", "contents", "distance", "max_distance", "max_replicas"),
     *("replica_capacity", "epsilon", "costs", "replicas", "demand", "mean", "std"),
-    *("at_least", "at_most"),
+    *("at_least", "at_most", "survive", "response_size", "max_bandwidth"),
 )
 _COSTS = ("distance", "maintain", "add", "remove")
 _LARGEST = 1e15
@@ -53,6 +53,13 @@ def problem_from_json(document: object) -> Problem:
     reach = top.numbers("max_distance", node, null=np.inf, spread=True)
     reach[reach == 0] = np.inf
     max_replicas = top.counts("max_replicas", site, spread=True)
+    survive = top.counts("survive", content, null=0, spread=True)
+    if (survive > 1).any():
+        raise InputError(f"survive: must be 0 or 1, not {survive.max()}")
+    size = top.numbers("response_size", content, null=0, spread=True)
+    bandwidth = top.numbers("max_bandwidth", site, null=np.inf, spread=True)
+    if np.isfinite(bandwidth).any() and not size.any():
+        log.warning("max_bandwidth limits nothing, because no content has a response_size")
     problem = Problem(
         names=names,
         distance=np.where(distance <= reach[:, None], distance, np.inf),
@@ -69,6 +76,9 @@ def problem_from_json(document: object) -> Problem:
         maintain_cost=costs.numbers("maintain", site, spread=True),
         add_cost=float(costs.numbers("add")),
         remove_cost=float(costs.numbers("remove")),
+        survive=survive > 0 if survive.any() else None,
+        response_size=size if size.any() else None,
+        max_bandwidth=bandwidth if np.isfinite(bandwidth).any() else None,
     )
     _check_limits(problem)
     return problem
@@ -102,6 +112,13 @@ def problem_to_json(problem: Problem) -> dict[str, Any]:
         document["at_least"] = problem.at_least.tolist()
     if (problem.at_most != problem.max_replicas[:, None]).any():
         document["at_most"] = problem.at_most.tolist()
+    if problem.survives.any():
+        document["survive"] = _one_or_each(problem.survives.astype(np.int64))
+    if problem.bits.any():
+        document["response_size"] = _one_or_each(problem.bits / 8)
+    if np.isfinite(problem.bandwidth).any():
+        limits = problem.bandwidth.tolist()
+        document["max_bandwidth"] = [limit if limit < np.inf else None for limit in limits]
     return document
 
 
@@ -127,7 +144,7 @@ def plan_to_json(problem: Problem, plan: Plan) -> dict[str, Any]:
     }
 
 
-def _one_or_each(values: Floats) -> object:
+def _one_or_each(values: Floats | Ints) -> object:
     return values[0].item() if (values == values[0]).all() else values.tolist()
 
 

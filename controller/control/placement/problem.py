@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from controller.base.arrays import Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import Names
 
 Outcome = Literal["optimal", "converged", "time_limit", "work_limit", "overrun", "interrupted"]
@@ -48,6 +48,35 @@ class Problem:
     """[site]"""
     add_cost: float
     remove_cost: float
+    survive: Bools | None = None
+    """[content]: whether `demand` must fit the replicas and bandwidth with any one site lost."""
+    response_size: Floats | None = None
+    """[content], in bytes."""
+    max_bandwidth: Floats | None = None
+    """[site], in bits a second, for the mean load at each step; infinite for no limit."""
+
+    @property
+    def survives(self) -> Bools:
+        """[content]"""
+        return np.zeros(self.capacity.size, bool) if self.survive is None else self.survive
+
+    @property
+    def bits(self) -> Floats:
+        """[content]: of one response."""
+        size = self.response_size
+        return np.zeros(self.capacity.size) if size is None else 8.0 * size
+
+    @property
+    def bandwidth(self) -> Floats:
+        """[site]"""
+        limit = self.max_bandwidth
+        return np.full(self.max_replicas.size, np.inf) if limit is None else limit
+
+    @property
+    def limits_bandwidth(self) -> bool:
+        if self.response_size is None or self.max_bandwidth is None:
+            return False
+        return bool(self.response_size.any() and np.isfinite(self.max_bandwidth).any())
 
     @property
     def z(self) -> float:

@@ -1,0 +1,110 @@
+"""Kernels: plain loops over arrays, which Numba compiles once and keeps on disk.
+
+A kernel releases the GIL, so threads can run kernels on every core. Compiling takes seconds, and a
+caller with a deadline uses `without_compiling` or `promptly` so as not to wait for it.
+"""
+
+import hashlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import is_jitted
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Sums may be reordered, which lets them use vector instructions. Infinities keep their meaning.
+    "fastmath": {"reassoc", "nsz", "contract", "arcp"},
+}
+
+
+class NotCompiled(Exception):
+    """A kernel was called that is neither in memory nor in the cache."""
+
+
+def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    # Numba names a cache file after the function, and sees changes only in the function's own
+    # file. This name also changes with the code that is compiled into it from other files.
+    function.__qualname__ += "_" + _version(function.__module__)
+    try:
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # Nowhere to write the cache.
+        compiled = numba.njit(**_OPTIONS)(function)
+    return cast(Callable[Arguments, Result], compiled)
+
+
+@contextmanager
+def without_compiling() -> Iterator[None]:
+    """In this block and thread, a kernel that would have to be compiled raises `NotCompiled`."""
+    with event.install_listener("numba:compile", _Refusal()):
+        yield
+
+
+def promptly(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The kernel, run as plain Python until some process has compiled it. For small inputs."""
+    if not is_jitted(function) or cast(Any, function).overloads:
+        return function
+
+    def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with suppress(NotCompiled), without_compiling():
+            return function(*arguments, **named)
+        return interpreted(function)(*arguments, **named)
+
+    return call
+
+
+def interpreted(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The kernel, and every kernel that it calls, as plain Python."""
+    if not is_jitted(function):
+        return function
+    plain = _interpreted_module(function.__module__)[function.__name__]
+    return cast(Callable[Arguments, Result], plain)
+
+
+@cache
+def _interpreted_module(module: str) -> dict[str, Any]:
+    scope = dict(vars(sys.modules[module]))
+    for name, value in scope.items():
+        if is_jitted(value) and value.__module__ == module:
+            scope[name] = FunctionType(value.py_func.__code__, scope)
+        elif is_jitted(value):
+            scope[name] = interpreted(value)
+    return scope
+
+
+@cache
+def _version(module: str) -> str:
+    """A digest of what a module's kernels take from other modules: kernels, tuples and numbers."""
+    digest = hashlib.sha256()
+    for name, value in sorted(vars(sys.modules[module]).items()):
+        if isinstance(value, int | float):
+            digest.update(f"{name}={value}".encode())
+        elif is_jitted(value) or (isinstance(value, type) and hasattr(value, "_fields")):
+            source = sys.modules[value.__module__].__file__
+            if source and value.__module__ != module:
+                digest.update(Path(source).read_bytes() + _version(value.__module__).encode())
+    return digest.hexdigest()[:8]
+
+
+class _Refusal(event.Listener):  # type: ignore[misc]
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def on_start(self, _: object) -> None:
+        if threading.get_ident() == self._thread:
+            raise NotCompiled
+
+    def on_end(self, _: object) -> None:
+        pass
