@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import re
 import time
+from collections import deque
 from contextlib import suppress
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -19,6 +21,14 @@ log = logging.getLogger(__name__)
 Command = TypeVar("Command", SplitCommand, ReplicasCommand)
 
 _OFFLINE = b'{"online":false}'
+_EVICTIONS, _BRIEF = 4, 8.0
+"""This many connections, each of fewer seconds than that, point to a twin. MQTT 3.1.1 gives no
+reason for ending one, but a twin is back within the longest pause between its attempts."""
+
+
+def client_id(prefix: str, name: str) -> str:
+    """The embedded broker refuses an id with any of `/+$#`. Escaping keeps ids distinct."""
+    return re.sub(r"[/+$#%]", lambda match: quote(match[0], safe=""), f"{prefix}-{name}")
 
 
 class Wakeup(asyncio.Event):
@@ -67,15 +77,29 @@ class Orders(Generic[Command]):
 class AgentConnection:
     """Only the latest message of each topic is sent, so an outage builds no backlog."""
 
-    def __init__(self, settings: Mqtt, name: str) -> None:
-        self._settings = settings
+    def __init__(self, settings: Mqtt, name: str, cure: str) -> None:
+        """`cure` says what to do if another agent has the same `name`."""
+        self._settings, self._cure = settings, cure
         # With a fixed id, a restarted agent evicts its dead connection, whose last will would
         # otherwise arrive later and overwrite the new status.
-        self._client_id = f"{settings.prefix}-{name}"
+        self._client_id = client_id(settings.prefix, name)
+        self._evictions: deque[float] = deque(maxlen=_EVICTIONS)
+        self._warnings = Throttled(log)
         self._retained: dict[str, Outgoing] = {}
         self._outbox: dict[str, Outgoing] = {}
         self._news = asyncio.Event()
         self.connected = asyncio.Event()
+
+    @property
+    def clash(self) -> str | None:
+        """A complaint while the broker keeps ending this agent's connections."""
+        times = self._evictions
+        if len(times) < _EVICTIONS or time.monotonic() - times[0] > _EVICTIONS * _BRIEF:
+            return None
+        return (
+            "the broker keeps dropping this agent, as it does when another has the same name "
+            f"({self._client_id}): {self._cure}"
+        )
 
     def state(self, topic: str, status: Message) -> None:
         """Publish a retained status if it has changed, and again on each new connection."""
@@ -90,7 +114,7 @@ class AgentConnection:
 
     async def run(self, orders: Orders[Command] | None = None, status_topic: str = "") -> None:
         async def session(connection: Connection) -> None:
-            self._outbox = dict(self._retained)
+            began, self._outbox = time.monotonic(), dict(self._retained)
             if orders:
                 await connection.subscribe(orders.topic)
             self.connected.set()
@@ -102,6 +126,10 @@ class AgentConnection:
                     await self._news.wait()
             finally:
                 self.connected.clear()
+                if (now := time.monotonic()) - began < _BRIEF:
+                    self._evictions.append(now)
+                    if clash := self.clash:
+                        self._warnings.warning("clash", now, clash)
 
         receive = orders.receive if orders else lambda _: None
         will = Outgoing(status_topic, _OFFLINE) if status_topic else None

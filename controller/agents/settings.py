@@ -10,6 +10,7 @@ Arguments = Annotated[list[Text], Field(min_length=1)]
 """A program and its arguments. No shell ever sees them."""
 Period = Annotated[Duration, Field(gt=0)]
 Url = Annotated[str, Field(pattern=r"^https?://\S+$")]
+UrlPath = Annotated[str, Field(pattern=r"^/\S*$")]
 
 
 class AgentSettings(Section):

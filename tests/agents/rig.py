@@ -13,6 +13,7 @@ from contextlib import closing, suppress
 
 import paho.mqtt.client as paho
 
+from controller.agents.access.steering import Steering
 from examples.edge.stack import free_ports
 from tests.support.servers import CLI, Service, accepts, program, stop, wait_until
 
@@ -73,6 +74,27 @@ class Agent(Service):
     def wait_for_log(self, text):
         wait_until(lambda: text in self.log or self.process.poll() is not None, repr(text))
         assert text in self.log
+
+
+class Steered:
+    """Steers a proxy as the agent does, one round at a time, on a clock that the test moves."""
+
+    def __init__(self, proxy):
+        self.proxy, self.steering, self.now = proxy, Steering(proxy), 0.0
+
+    async def step(self, command=None, after=0.0):
+        self.now += after
+        return await self.steering.step(command, self.now)
+
+    async def apply(self, command):
+        status = await self.step(command)
+        assert status.epoch == command.epoch, status.problems
+        return status
+
+    async def refusal(self, command):
+        status = await self.step(command)
+        assert status.epoch != command.epoch
+        return " ".join(status.problems)
 
 
 def get(port, path="/"):

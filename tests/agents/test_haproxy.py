@@ -7,7 +7,7 @@ from controller.agents.access.settings import HaproxySettings
 from controller.agents.access.sources.haproxy import HaproxyCounter
 from controller.errors import OperationError
 from controller.protocol.messages import SplitCommand
-from tests.agents.rig import Haproxy, answers, named_servers
+from tests.agents.rig import Haproxy, Steered, answers, named_servers
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def server(folder):
 
 
 def api(proxy, **mapping):
-    return runtime.Haproxy(str(proxy.socket), HaproxySettings(**mapping))
+    return Steered(runtime.Haproxy(str(proxy.socket), HaproxySettings(**mapping)))
 
 
 def counter(socket, **mapping):
@@ -33,7 +33,7 @@ def split(**shares):
 async def test_requests_follow_the_split_and_are_counted(folder, server):
     sites = [server("ams"), server("fra", "slowstart 60s"), server("origin")]
     with Haproxy(folder, {"video": sites, "other": [server("ams", "weight 7")]}) as proxy:
-        over_tcp = runtime.Haproxy(f"127.0.0.1:{proxy.admin_port}", HaproxySettings())
+        over_tcp = Steered(runtime.Haproxy(f"127.0.0.1:{proxy.admin_port}", HaproxySettings()))
         await over_tcp.apply(split(ams=0.7, fra=0.2, origin=0.1))
         served = answers(proxy.port, 200, "/video")
         assert served == pytest.approx({"ams": 140, "fra": 40, "origin": 20}, abs=2)
@@ -61,10 +61,7 @@ async def test_a_backend_without_an_origin_is_never_left_without_weights(folder,
     with Haproxy(folder, {"video": [server("ams"), server("fra")]}) as proxy:
         await api(proxy).apply(split(ams=0.5, origin=0.5))
         assert proxy.weights() == {"ams": 256, "fra": 0}
-        with pytest.raises(
-            OperationError, match="keeps its weights: it has no server for 'origin'"
-        ):
-            await api(proxy).apply(split(origin=1.0))
+        assert "has no server for 'origin'" in await api(proxy).refusal(split(origin=1.0))
         assert proxy.weights() == {"ams": 256, "fra": 0}
 
 
@@ -80,16 +77,14 @@ async def test_a_backup_origin_stays_a_backup_and_can_take_everything(folder, se
 async def test_weights_do_not_come_down_when_others_cannot_go_up(folder, server):
     static = ["balance static-rr", server("ams"), server("fra", "weight 0")]
     with Haproxy(folder, {"video": static}) as proxy:
-        with pytest.raises(OperationError, match="static LB algorithm"):
-            await api(proxy).apply(split(fra=1.0))
+        assert "static LB algorithm" in await api(proxy).refusal(split(fra=1.0))
         assert answers(proxy.port, 3, "/video") == {"ams": 3}
 
 
 async def test_a_socket_below_admin_level_counts_but_cannot_steer(folder, server):
     with Haproxy(folder, {"video": [server("ams")]}, level="user") as proxy:
         assert (await counter(proxy.socket).count()).requests == {"video": 0}
-        with pytest.raises(OperationError, match="level admin"):
-            await api(proxy).apply(split(ams=1.0))
+        assert "level admin" in await api(proxy).refusal(split(ams=1.0))
 
 
 async def test_names_in_a_split_stay_text(folder, server):

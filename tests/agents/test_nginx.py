@@ -9,10 +9,9 @@ import pytest
 
 from controller.agents.access.proxies import nginx as steering
 from controller.agents.access.settings import NginxSettings
-from controller.errors import OperationError
 from controller.protocol.messages import SplitCommand
 from examples.edge.stack import free_ports
-from tests.agents.rig import Nginx, answers, named_servers
+from tests.agents.rig import Nginx, Steered, answers, named_servers
 from tests.support.servers import wait_until
 
 SPLIT = SplitCommand(epoch=1, split={"video": {"ams": 0.7, "fra": 0.3, "origin": 1e-9}})
@@ -43,7 +42,11 @@ def access_node(folder, style="upstream", **overrides):
             "settle": "0",
             "contents": {"video": addresses},
         }
-        yield proxy, file, steering.Nginx(NginxSettings.model_validate(settings | overrides))
+        yield (
+            proxy,
+            file,
+            Steered(steering.Nginx(NginxSettings.model_validate(settings | overrides))),
+        )
 
 
 def wait_for_new_workers_alone(proxy):
@@ -90,8 +93,7 @@ async def test_a_failure_puts_the_old_file_back(folder, overrides, cause):
     with access_node(folder, **overrides) as (proxy, file, agent):
         before = file.read_text()
         for _ in range(2):
-            with pytest.raises(OperationError, match=cause):
-                await agent.apply(SPLIT)
+            assert cause in await agent.refusal(SPLIT)
         assert file.read_text() == before
         assert answers(proxy.port, 3) == {"origin": 3}
 
@@ -100,8 +102,9 @@ async def test_stopping_in_mid_change_leaves_no_untested_file(folder):
     slow = [sys.executable, "-c", "import time; time.sleep(1)"]
     with access_node(folder, test=slow) as (_, file, agent):
         before, change = file.read_text(), asyncio.create_task(agent.apply(SPLIT))
-        await asyncio.sleep(0)
-        assert file.read_text() != before
+        while file.read_text() == before:
+            assert not change.done()
+            await asyncio.sleep(0.01)
         change.cancel()
         await asyncio.wait([change])
         assert file.read_text() == before

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.agents.access.proxies.weights import reachable, wanted, weights
+from controller.agents.access.weights import small_weights, wanted, weights
 
 SHARES = st.dictionaries(
     st.text("abcdefgh", min_size=1, max_size=2),
@@ -34,14 +34,14 @@ def test_traffic_that_no_site_takes_is_for_the_origin(shares):
     assert wanted(shares) == {"origin": 1}
 
 
-@pytest.mark.parametrize(
-    ("servers", "expected"),
-    [
-        (["ams", "fra", "origin"], {"ams": 0.75, "fra": 0.25}),
-        (["ams", "waw", "origin"], {"ams": 0.75, "origin": 0.25}),
-        (["ams", "waw"], {"ams": 1}),
-        (["waw"], {}),
-    ],
-)
-def test_a_share_without_a_server_never_goes_to_a_site_outside_the_split(servers, expected):
-    assert reachable({"ams": 0.75, "fra": 0.25}, servers) == pytest.approx(expected)
+@given(SHARES)
+def test_small_weights_are_within_the_stated_error(raw):
+    shares = wanted(raw)
+    whole = small_weights(shares, 50)
+    assert 0 < sum(whole.values()) <= 50
+    for site, share in shares.items():
+        assert abs(whole[site] / sum(whole.values()) - share) <= 1 / 50
+
+
+def test_small_weights_are_no_larger_than_they_need_be():
+    assert small_weights({"ams": 0.7001, "fra": 0.2999}, 500) == {"ams": 7, "fra": 3}

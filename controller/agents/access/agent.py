@@ -4,18 +4,19 @@ import asyncio
 import logging
 import time
 
-from controller.agents.access.proxies import Proxy, proxy_for
+from controller.agents.access.proxies import proxy_for
 from controller.agents.access.settings import AccessSettings
 from controller.agents.access.sources import Source, source_for
+from controller.agents.access.steering import Steering
 from controller.agents.connection import AgentConnection, Orders
 from controller.base.logs import Throttled
 from controller.errors import InputError, OperationError
-from controller.protocol.messages import AccessStatus, SplitCommand, Topics
+from controller.protocol.messages import SplitCommand, Topics
 
 log = logging.getLogger(__name__)
 
 _TICK = 0.5
-"""Seconds between checks that the proxy still has the split."""
+"""Seconds between looks at the sites' health and the proxy's weights."""
 
 
 class AccessAgent:
@@ -27,8 +28,8 @@ class AccessAgent:
         *,
         count_only: bool = False,
     ) -> None:
-        self._source = source_for(settings)
         self._proxy = None if count_only else proxy_for(settings)
+        self._source = source_for(settings, self._proxy.site_of if self._proxy else None)
         if not (self._source or self._proxy):
             raise InputError("nothing to do: give --haproxy, or a config with nginx or logs")
 
@@ -36,7 +37,11 @@ class AccessAgent:
         self._counters_topic = topics.counters(node, reporter)
         self._status_topic = topics.access_status(node, reporter)
         self._orders = Orders(topics.split(node), SplitCommand, settings.state_dir)
-        self._connection = AgentConnection(settings.mqtt, f"access-{node}/{reporter}".rstrip("/"))
+        self._connection = AgentConnection(
+            settings.mqtt,
+            f"access-{node}/{reporter}".rstrip("/"),
+            "give each agent of a node its own --reporter NAME",
+        )
         self._period = settings.period
         self._warnings = Throttled(log)
 
@@ -46,7 +51,8 @@ class AccessAgent:
                 tasks.create_task(self._source.follow())
                 tasks.create_task(self._report(self._source))
             if self._proxy:
-                tasks.create_task(self._steer(self._proxy))
+                tasks.create_task(self._proxy.follow())
+                tasks.create_task(self._steer(Steering(self._proxy)))
                 await self._connection.run(self._orders, self._status_topic)
             else:
                 # No status: the controller would wait for it to confirm each of the node's shifts.
@@ -63,20 +69,16 @@ class AccessAgent:
                 self._warnings.warning("count", time.monotonic(), f"no counters sent: {error}")
             await asyncio.sleep(self._period - (time.monotonic() - began) % self._period)
 
-    async def _steer(self, proxy: Proxy) -> None:
-        epoch = None
-        self._connection.state(self._status_topic, AccessStatus(online=True))
-        while True:
-            if command := self._orders.latest:
-                try:
-                    await proxy.apply(command)
-                except OperationError as error:
-                    text = f"the split of epoch {command.epoch} is not in force: {error}"
-                    self._warnings.warning("steer", time.monotonic(), text)
-                else:
-                    if command.epoch != epoch:
-                        log.info("the split of epoch %d is in force", epoch := command.epoch)
-                    self._connection.state(
-                        self._status_topic, AccessStatus(online=True, epoch=epoch)
+    async def _steer(self, steering: Steering) -> None:
+        try:
+            while True:
+                status = await steering.step(self._orders.latest, time.monotonic())
+                if clash := self._connection.clash:
+                    status = status.model_copy(
+                        update={"problems": [clash, *(status.problems or [])]}
                     )
-            await self._orders.arrived.sleep(_TICK)
+                self._connection.state(self._status_topic, status)
+                await self._orders.arrived.sleep(_TICK)
+        except asyncio.CancelledError:
+            await steering.leave()
+            raise

@@ -13,25 +13,42 @@ from controller.errors import OperationError
 _TIMEOUT = 5.0
 _LINE_BYTES = 8000
 """A line of commands must fit HAProxy's buffer, which is 16 KB by default."""
+_END = "\n\n"
+"""Ends the answer to each command."""
 _TCP = re.compile(r"(?:ipv[46]@)?\[?([^/]+?)\]?:(\d{1,5})")
+
+
+@dataclass
+class Server:
+    weight: int
+    backup: bool
+    status: str
+    """Such as `UP`, `UP 1/3`, `DOWN`, `MAINT (resolution)`, `DRAIN`, `NOLB` or `no check`."""
+    check: str
+    """The result of its last health check, such as `L7STS 404`."""
+    address: str
+    requests: int
+    """Those that it was given and kept. It dips for a moment when one is retried."""
+    configured: int = 1
+    """Its weight in HAProxy's config."""
+
+    @property
+    def usable(self) -> bool:
+        return self.status.startswith(("UP", "no check"))
 
 
 @dataclass
 class Backend:
     requests: int = 0
+    response_bytes: int = 0
     algorithm: str = ""
-    weights: dict[str, int] = field(default_factory=dict)
-    """By server, without the backups."""
-    backups: dict[str, int] = field(default_factory=dict)
+    cookie: str = ""
+    servers: dict[str, Server] = field(default_factory=dict)
 
 
 class RuntimeApi:
     def __init__(self, socket: str) -> None:
         self._socket = socket
-
-    async def boot(self) -> str:
-        """Names the running process, more cheaply than `read`."""
-        return _boot(await self._ask("show info"))
 
     async def run(self, commands: Iterable[str]) -> str:
         """Returns what HAProxy said to them."""
@@ -46,16 +63,26 @@ class RuntimeApi:
         """The running process, and its backends by name."""
         # On one connection, so that both answers come from the same process. 6 selects backends
         # and servers.
-        answer = await self._ask("show info;show stat -1 6 -1")
-        info, found, table = answer.partition("\n# pxname,")
+        answer = await self._ask("show info;show stat -1 6 -1;show servers state")
+        info, _, rest = answer.partition("\n# pxname,")
+        table, found, state = rest.partition("\n# be_id ")
         try:
-            if not (found and table.endswith("\n\n")):
+            if not (found and state.endswith(_END)):
                 raise ValueError
-            return _boot(info), _backends(f"pxname,{table}")
+            return _boot(info), _backends(f"pxname,{table.partition(_END)[0]}", f"be_id {state}")
         except (ValueError, LookupError, TypeError, csv.Error):
             raise OperationError(
                 f"{self._socket} did not answer as HAProxy's stats socket does: {answer[:60]!r}"
             ) from None
+
+    async def sticky_tables(self) -> list[str]:
+        """The stick tables that tie clients to servers, and not those that only count."""
+        heading = re.compile(r"^# table: ([^,\s;]+),", re.MULTILINE)
+        # HAProxy refuses a filter on what a table does not store. This one matches no entry.
+        tables = heading.findall(await self._ask("show table"))
+        return heading.findall(
+            await self.run(f"show table {t} data.server_id lt 0" for t in tables)
+        )
 
     async def _ask(self, line: str) -> str:
         try:
@@ -81,16 +108,26 @@ def _boot(info: str) -> str:
     return "-".join(re.findall(r"^(?:Pid|Start_time_sec): (\d+)", info, re.MULTILINE))
 
 
-def _backends(table: str) -> dict[str, Backend]:
+def _backends(table: str, state: str) -> dict[str, Backend]:
     backends: dict[str, Backend] = {}
     for row in csv.DictReader(table.splitlines()):
         backend = backends.setdefault(row["pxname"], Backend())
         if row["type"] == "1":
-            # A backend in TCP mode has only connections to count.
-            backend.requests = int(row["req_tot"] or row["stot"])
-            backend.algorithm = row.get("algo") or ""
+            # `stot` rises when a request arrives. `req_tot` waits for its end, so a site that
+            # stalls would look like a fall in demand.
+            backend.requests, backend.response_bytes = int(row["stot"]), int(row["bout"])
+            backend.algorithm, backend.cookie = row.get("algo") or "", row.get("cookie") or ""
         else:
-            # `weight` is lower than what was set while a server is in slow start.
-            servers = backend.backups if row["bck"] == "1" else backend.weights
-            servers[row["svname"]] = int(row.get("uweight") or row["weight"])
+            backend.servers[row["svname"]] = Server(
+                # `weight` is lower than what was set while a server is in slow start.
+                weight=int(row.get("uweight") or row["weight"]),
+                backup=row["bck"] == "1",
+                status=row["status"],
+                check=f"{row['check_status'].removeprefix('* ')} {row['check_code']}".strip(),
+                address=row.get("addr") or "",
+                requests=max(0, int(row["stot"]) - int(row["wretr"]) - int(row["wredis"])),
+            )
+    for row in csv.DictReader(state.splitlines(), delimiter=" "):
+        if server := backends.get(row["be_name"], Backend()).servers.get(row["srv_name"]):
+            server.configured = int(row["srv_iweight"])
     return backends

@@ -6,7 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from controller.agents.access.log_settings import Logs
 from controller.agents.proxy_file import ADDRESS_PATTERN, Reloading, check_identifiers
-from controller.agents.settings import AgentSettings, Arguments, Period
+from controller.agents.settings import AgentSettings, Arguments, Period, UrlPath
 from controller.config.schema import Name, Section, Text
 from controller.formats.validation import SettingError
 
@@ -20,6 +20,22 @@ class HaproxySettings(Section):
     servers: dict[Text, Name] = {}
     """The site of each server that is not named after it."""
 
+    def content_of(self, backend: str) -> str:
+        return self.backends.get(backend, backend)
+
+    def site_of(self, server: str) -> str:
+        return self.servers.get(server, server)
+
+
+class ProbeSettings(Section):
+    path: UrlPath | None = None
+    """Must answer below 400. Without it, a site only has to accept a connection."""
+    host: Text | None = None
+    period: Period = 1.0
+    timeout: Period = 2.0
+    failures: int = Field(default=2, ge=1)
+    """Probes in a row that an address must fail to be down."""
+
 
 class NginxSettings(Reloading):
     test: Arguments | None = ["nginx", "-t"]
@@ -29,6 +45,7 @@ class NginxSettings(Reloading):
     """What `split_clients` hashes."""
     contents: dict[Name, Servers] = Field(min_length=1)
     """By content, the address of each site and of the origin."""
+    health: ProbeSettings = ProbeSettings()
 
     @field_validator("contents")
     @classmethod

@@ -51,7 +51,9 @@ class SiteAgent:
         topics = Topics(settings.mqtt.prefix)
         self._status_topic = topics.site_status(site)
         self._orders = Orders(topics.replicas(site), ReplicasCommand, self._folder)
-        self._connection = AgentConnection(settings.mqtt, f"site-{site}")
+        self._connection = AgentConnection(
+            settings.mqtt, f"site-{site}", "run one agent for each site"
+        )
         self._saved = JsonStateFile(self._folder / "replicas.json", list[Replica])
         self._warnings = Throttled(log)
 
@@ -76,8 +78,9 @@ class SiteAgent:
 
     async def _adopt(self, replica: Replica) -> None:
         try:
-            if await self._checks.problem(replica) and replica.phase == "serving":
-                replica.phase = "warming"
+            # One failed check proves no more now than at any other time: `watch` decides. And a
+            # replica that serves stays ready, or the controller would move its traffic.
+            await self._checks.problem(replica)
             log.info("adopted %s, %s", replica, replica.phase)
         except OperationError:
             log.warning("%s ended while the agent was away", replica)
@@ -141,10 +144,13 @@ class SiteAgent:
     def _publish(self) -> None:
         ready = dict.fromkeys(self._settings.contents, 0)
         ready.update(Counter(replica.content for replica in self._roster.ready))
-        status = SiteStatus(online=True, epoch=self._epoch, ready=ready)
+        draining = Counter(r.content for r in self._replicas if r.phase == "draining")
+        status = SiteStatus(online=True, epoch=self._epoch, ready=ready, draining=dict(draining))
         self._connection.state(self._status_topic, status)
 
     def _changed(self) -> None:
+        # Saved before the balancer hears of it, so that a restart knows all that may serve.
+        self._saved.save(self._replicas)
         self._roster.outdated.set()
         self._orders.arrived.set()
 

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from controller.agents.proxy_file import ADDRESS_PATTERN, Reloading, check_identifiers
-from controller.agents.settings import AgentSettings, Arguments, Period
+from controller.agents.settings import AgentSettings, Arguments, Period, UrlPath
 from controller.agents.site.templates import placeholders, unknown_placeholder
 from controller.config.schema import Duration, Location, Name, Section, Text
 from controller.formats.validation import SettingError
@@ -19,7 +19,6 @@ REPLICA_VALUES = BALANCER_VALUES | {"content", "slot", "port", "address"}
 Vars = dict[Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")], Text]
 Templates = dict[Name, Location]
 """Files to fill in and write to `{dir}`: the template of each, by its name there."""
-UrlPath = Annotated[str, Field(pattern=r"^/\S*$")]
 
 
 class ProcessDriver(Section):

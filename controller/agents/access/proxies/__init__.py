@@ -1,21 +1,11 @@
 """One module for each proxy that the access agent can steer, and a row for it in `PROXIES`."""
 
 from collections.abc import Callable
-from typing import Protocol
 
+from controller.agents.access.proxies.base import Proxy
 from controller.agents.access.proxies.haproxy import Haproxy
 from controller.agents.access.proxies.nginx import Nginx
 from controller.agents.access.settings import AccessSettings
-from controller.protocol.messages import SplitCommand
-
-
-class Proxy(Protocol):
-    async def apply(self, command: SplitCommand) -> None:
-        """Returns once the split is in force, or raises `OperationError`.
-
-        It is called again and again with the same command, and must then be cheap.
-        """
-
 
 PROXIES: dict[str, Callable[[AccessSettings], Proxy | None]] = {
     "nginx": lambda s: Nginx(s.nginx) if s.nginx else None,

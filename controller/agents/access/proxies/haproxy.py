@@ -1,109 +1,178 @@
-"""A split as the weights of HAProxy's servers, set while it runs."""
+"""Routes as the weights of HAProxy's servers, set while it runs."""
 
-import logging
-import time
-from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from controller.agents.access.haproxy_api import Backend, RuntimeApi
-from controller.agents.access.proxies.weights import reachable, wanted, weights
+from controller.agents.access.failover import Health, Pool, Route
+from controller.agents.access.haproxy_api import Backend, RuntimeApi, Server
+from controller.agents.access.proxies.base import Observation
 from controller.agents.access.settings import HaproxySettings
-from controller.base.logs import Throttled
+from controller.agents.access.weights import normalised, weights
 from controller.base.names import ORIGIN
 from controller.errors import OperationError
-from controller.protocol.messages import SplitCommand
-
-log = logging.getLogger(__name__)
 
 MAX_WEIGHT = 256
-_RECHECK = 2.0
-"""Seconds between looks at the weights while neither the process nor the split changes."""
-_FOLLOWS_WEIGHTS = ("", "roundrobin", "random")
+_FOLLOWS_WEIGHTS = ("", "roundrobin")
+"""A socket at `level user` does not show the method."""
+
+Weights = dict[str, int]
 
 
 class Haproxy:
     def __init__(self, socket: str, settings: HaproxySettings) -> None:
         self._api, self._settings = RuntimeApi(socket), settings
-        self._warnings = Throttled(log, period=600)
-        self._checked: tuple[str, SplitCommand | None] = "", None
-        self._recheck_at = 0.0
+        self._boot: str | None = None
+        self._backends: dict[str, Backend] = {}
+        self._sticky: list[str] = []
 
-    async def apply(self, command: SplitCommand) -> None:
-        """Returns once HAProxy shows the weights of `command`. Cheap when it already did."""
-        boot = await self._api.boot()
-        if (boot, command) == self._checked and time.monotonic() < self._recheck_at:
-            return
-        boot, backends = await self._api.read()
-        targets, stuck = self._targets(command, backends)
-        if changes := _differences(targets, backends):
-            if command == self._checked[1]:
-                log.info("HAProxy has lost the weights of epoch %d; restoring them", command.epoch)
-            # A backend's weights come down only once those that go up have been seen to, so
-            # they are never all zero, even if HAProxy refuses some or reloads half-way.
-            said = await self._set([change for change in changes if change.up])
-            _, backends = await self._api.read()
-            changes = _differences(targets, backends)
-            behind = {change.backend for change in changes if change.up}
-            said += await self._set([change for change in changes if change.backend not in behind])
-            boot, backends = await self._api.read()
-            if changes := _differences(targets, backends):
-                reason = said.strip().partition("\n")[0] or "it changed meanwhile"
-                if reason.startswith("Permission denied"):
-                    reason = "its stats socket needs `level admin`"
-                raise OperationError(f"HAProxy did not take `{changes[0]}`: {reason}")
-        if stuck:
-            raise OperationError(stuck[0])
-        self._checked, self._recheck_at = (boot, command), time.monotonic() + _RECHECK
+    async def follow(self) -> None:
+        """HAProxy checks the servers itself."""
 
-    def _targets(
-        self, command: SplitCommand, backends: Mapping[str, Backend]
-    ) -> tuple[dict[str, dict[str, int]], list[str]]:
-        """Weights by backend and server, and why any other backend cannot follow its split."""
-        targets, stuck, unserved = {}, [], set(command.split)
-        for name, backend in backends.items():
-            content = self._settings.backends.get(name, name)
-            if content not in command.split:
+    async def observe(self) -> Observation:
+        boot, self._backends = await self._api.read()
+        if boot != self._boot:
+            self._sticky, self._boot = await self._api.sticky_tables(), boot
+        observed = Observation()
+        for name, backend in self._backends.items():
+            if backend.servers:
+                observed.pools[_label(name)] = self._pool(name, backend)
+                observed.problems[_label(name)] = list(_problems(name, backend))
+        for table in self._sticky:
+            observed.problems.setdefault(_label(table), []).append(
+                f"stick table {table} makes sessions sticky: its clients ignore the weights"
+            )
+        return observed
+
+    async def apply(self, routes: Mapping[str, Route]) -> None:
+        await self._set(
+            {name: self._weights(backend, route) for name, backend, route in self._routed(routes)}
+        )
+
+    async def leave(self, routes: Mapping[str, Route]) -> None:
+        """Gives a weight of 1 to a second site where one alone has any, and there is no backup.
+
+        HAProxy then fails over by itself. The configured weights are not restored, because the
+        controller may have removed the replicas that they point at.
+        """
+        await self.observe()
+        targets = {}
+        for name, backend, route in self._routed(routes):
+            pool = self._pool(name, backend)
+            if pool.has_backup or [pool.health[site] for site in pool.serving] != ["up"]:
                 continue
-            unserved.discard(content)
-            shares = wanted(command.split[content])
-            if target := self._weights(name, backend, shares):
-                targets[name] = target
-            else:
-                stuck.append(
-                    f"backend {name} keeps its weights: it has no server for {_listed(shares)}"
-                )
-        if unserved:
-            self._warn("backend", f"HAProxy has no backend for {_listed(unserved)}")
-        return targets, stuck
+            # The origin always serves. Any other must be one that the proxy's config would use.
+            checked = [site for site in pool.configured if pool.health[site] == "up"]
+            sure = pool.usable & {ORIGIN, *checked} - pool.serving.keys()
+            if site := next((s for s in (*route.standby, *checked) if s in sure), None):
+                members = self._sites(backend)[site]
+                targets[name] = {next(key for key in members if members[key].usable): 1}
+        await self._set(targets)
 
-    def _weights(self, name: str, backend: Backend, shares: dict[str, float]) -> dict[str, int]:
-        site_of = {s: self._settings.servers.get(s, s) for s in backend.weights | backend.backups}
-        servers = Counter(site_of[server] for server in backend.weights)
-        usable = reachable(shares, servers)
-        if not usable:
-            # HAProxy turns to a backup once no other server has a weight.
-            takes_over = any(site_of[s] == ORIGIN and n for s, n in backend.backups.items())
-            return dict.fromkeys(backend.weights, 0) if takes_over else {}
-        if missing := shares.keys() - servers.keys():
-            taker = "the origin takes" if ORIGIN in servers else "the other sites take"
-            text = f"backend {name} has no active server for {_listed(missing)}; {taker} the share"
-            self._warn("server", text)
-        if backend.algorithm not in _FOLLOWS_WEIGHTS:
-            text = f"backend {name}: `balance {backend.algorithm}` may not follow the weights"
-            self._warn("balance", text)
-        by_server = {
-            server: usable[site] / servers[site]
-            for server in backend.weights
-            if (site := site_of[server]) in usable
+    def site_of(self, content: str, address: str) -> str | None:
+        for name, backend in self._backends.items():
+            if self._settings.content_of(name) == content:
+                for key, server in backend.servers.items():
+                    if server.address == address:
+                        return self._settings.site_of(key)
+        return None
+
+    def _routed(self, routes: Mapping[str, Route]) -> Iterator[tuple[str, Backend, Route]]:
+        for name, backend in self._backends.items():
+            if (route := routes.get(_label(name))) and route.shares:
+                yield name, backend, route
+
+    def _sites(self, backend: Backend) -> dict[str, dict[str, Server]]:
+        """The servers that can be given a site's share."""
+        sites: dict[str, dict[str, Server]] = {}
+        for key, server in backend.servers.items():
+            if not server.backup:
+                sites.setdefault(self._settings.site_of(key), {})[key] = server
+        # A weight of 0 in the config takes a server out of its site, unless all there have it.
+        return {
+            site: {key: server for key, server in members.items() if server.configured} or members
+            for site, members in sites.items()
         }
-        return dict.fromkeys(backend.weights, 0) | weights(by_server, MAX_WEIGHT)
 
-    async def _set(self, changes: "list[_Change]") -> str:
-        return await self._api.run(map(str, changes))
+    def _pool(self, name: str, backend: Backend) -> Pool:
+        sites = self._sites(backend)
+        health = {site: _health(*members.values()) for site, members in sites.items()}
+        # HAProxy turns to its first usable backup once no other server is usable and has a weight.
+        backups = [(key, s) for key, s in backend.servers.items() if s.backup and s.weight]
+        first = next(((key, s) for key, s in backups if s.usable), None) or next(
+            iter(backups), None
+        )
+        origin_is_backup = False
+        if first and self._settings.site_of(first[0]) == ORIGIN:
+            origin_is_backup = health.get(ORIGIN, "down") == "down"
+            if origin_is_backup:
+                health[ORIGIN] = _health(first[1])
 
-    def _warn(self, kind: str, text: str) -> None:
-        self._warnings.warning(kind, time.monotonic(), text)
+        def summed(field: str) -> dict[str, float]:
+            return normalised(
+                {
+                    site: sum(getattr(s, field) for s in members.values() if s.usable)
+                    for site, members in sites.items()
+                }
+            )
+
+        return Pool(
+            self._settings.content_of(name),
+            health,
+            serving=summed("weight"),
+            configured=summed("configured"),
+            has_backup=bool(first and first[1].usable),
+            origin_is_backup=origin_is_backup,
+        )
+
+    def _weights(self, backend: Backend, route: Route) -> Weights:
+        sites = self._sites(backend)
+        shares: dict[str, float] = {}
+        for site, share in route.shares.items():
+            members = sites.get(site, {})
+            ratio = normalised({key: s.configured or 1 for key, s in members.items() if s.usable})
+            shares |= {key: share * part for key, part in ratio.items()}
+        zeros = {key: 0 for key, server in backend.servers.items() if not server.backup}
+        # With no active server in the route, the origin is a backup, and takes over.
+        return zeros | (weights(shares, MAX_WEIGHT) if shares else {})
+
+    async def _set(self, targets: Mapping[str, Weights]) -> None:
+        """Returns once HAProxy shows these weights, by backend."""
+        if not (changes := _differences(targets, self._backends)):
+            return
+        # A backend's weights come down only once those that go up have been seen to, so they are
+        # never all zero, even if HAProxy refuses some or reloads half-way.
+        said = await self._api.run(str(change) for change in changes if change.up)
+        changes = _differences(targets, (await self._api.read())[1])
+        behind = {change.backend for change in changes if change.up}
+        said += await self._api.run(str(c) for c in changes if c.backend not in behind)
+        if changes := _differences(targets, (await self._api.read())[1]):
+            reason = said.strip().partition("\n")[0] or "it changed meanwhile"
+            if reason.startswith("Permission denied"):
+                reason = "its stats socket needs `level admin`"
+            raise OperationError(f"HAProxy did not take `{changes[0]}`: {reason}")
+
+
+def _label(backend: str) -> str:
+    return f"backend {backend}"
+
+
+def _health(*servers: Server) -> Health:
+    if any(server.status.startswith("UP") for server in servers):
+        return "up"
+    return "unchecked" if any(server.usable for server in servers) else "down"
+
+
+def _problems(name: str, backend: Backend) -> Iterator[str]:
+    if len(backend.servers) > 1:
+        if backend.cookie:
+            yield f"backend {name} has sticky sessions: clients with its cookie ignore the weights"
+        if backend.algorithm not in _FOLLOWS_WEIGHTS:
+            method = "random" if backend.algorithm == "unknown" else backend.algorithm
+            yield f"backend {name}: `balance {method}` may not follow the weights; use roundrobin"
+    for key, server in backend.servers.items():
+        # A 4xx is a wrong health check far more often than a site that has failed.
+        if not server.usable and server.check.startswith("L7STS 4"):
+            yield f"backend {name}: the health check of {key} answers {server.check[6:]}"
 
 
 @dataclass(frozen=True)
@@ -119,16 +188,11 @@ class _Change:
         return f"set weight {self.backend}/{self.server} {self.weight}"
 
 
-def _differences(
-    targets: Mapping[str, Mapping[str, int]], backends: Mapping[str, Backend]
-) -> list[_Change]:
-    return [
-        _Change(name, server, weight, up=weight > current)
-        for name, target in targets.items()
-        for server, weight in target.items()
-        if weight != (current := backends.get(name, Backend()).weights.get(server, -1))
-    ]
-
-
-def _listed(names: Collection[str]) -> str:
-    return ", ".join(repr(name[:128]) for name in sorted(names)[:5]) + ", …" * (len(names) > 5)
+def _differences(targets: Mapping[str, Weights], backends: Mapping[str, Backend]) -> list[_Change]:
+    changes = []
+    for name, target in targets.items():
+        servers = backends.get(name, Backend()).servers
+        for key, weight in target.items():
+            if weight != (current := servers[key].weight if key in servers else -1):
+                changes.append(_Change(name, key, weight, up=weight > current))
+    return changes

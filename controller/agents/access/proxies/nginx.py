@@ -1,53 +1,200 @@
-"""A split as a file for nginx: weighted upstreams, or `split_clients` variables."""
+"""Routes as a file for nginx: weighted upstreams, or `split_clients` variables."""
 
-import logging
-import time
+import asyncio
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
 
-from controller.agents.access.proxies.weights import apportion, reachable, wanted
+from controller.agents.access.failover import Pool, Route, Shares
+from controller.agents.access.probes import Endpoint, Prober, health_of
+from controller.agents.access.proxies.base import Observation
 from controller.agents.access.settings import NginxSettings
+from controller.agents.access.weights import apportion, normalised, small_weights
 from controller.agents.proxy_file import ProxyFile, identifier, nginx_file, upstream
-from controller.base.logs import Throttled
-from controller.errors import OperationError
-from controller.protocol.messages import SplitCommand
-
-log = logging.getLogger(__name__)
+from controller.base.names import ORIGIN
 
 _PARTS = 10_000
 """`split_clients` takes hundredths of a percent."""
+_MOST_WEIGHT = 500
+"""After a failure nginx gives a server its weight back one unit a request, so the sum is small."""
+_PASSIVE_CHECK = "max_fails=3 fail_timeout=2s"
+"""By default one failed request would take a site out for ten seconds."""
+_SITE_UPSTREAMS = "# Each site has an upstream.\n"
 
 
 class Nginx:
     def __init__(self, settings: NginxSettings) -> None:
         self._settings = settings
         self._file = ProxyFile(settings)
-        self._warnings = Throttled(log, period=600)
-        self._shares: dict[str, dict[str, float]] = {}
+        # One prober for an address, however many contents have it. The origin may not know the
+        # sites' health path.
+        at_origin = settings.health.model_copy(update={"path": None})
+        self._all: dict[tuple[str, bool], Prober] = {}
+        self._probers = {
+            content: {
+                site: self._all.setdefault(
+                    (address, site == ORIGIN),
+                    Prober(address, at_origin if site == ORIGIN else settings.health),
+                )
+                for site, address in servers.items()
+                if not self._may_name_an_upstream(address)
+            }
+            for content, servers in settings.contents.items()
+        }
+        self._probed = False
+        self._routes: dict[str, Route] = {}
+        self._found = ""
+        with suppress(OSError):
+            self._found = settings.file.read_text(errors="replace")
+        # An earlier version put addresses in the variable, and nginx.conf may rely on that for the
+        # Host header. Such a file keeps its form until it is replaced.
+        self._by_address = (
+            self._found.startswith("# Written by cdn-controller")
+            and "split_clients" in self._found
+            and _SITE_UPSTREAMS not in self._found
+        )
 
-    async def apply(self, command: SplitCommand) -> None:
-        """Returns once nginx runs the weights of `command`."""
-        blocks, stuck = [], []
+    async def follow(self) -> None:
+        async def watch(prober: Prober) -> None:
+            while True:
+                await asyncio.sleep(self._settings.health.period)
+                await prober.probe()
+
+        await asyncio.gather(*map(watch, self._all.values()))
+
+    async def observe(self) -> Observation:
+        if not self._probed:
+            await asyncio.gather(*(prober.probe() for prober in self._all.values()))
+            self._probed = True
+        observed = Observation()
         for content, servers in self._settings.contents.items():
-            # nginx.conf refers to every content, so each needs a block, with a split or without.
-            unsteered = reachable(wanted({}), servers) or wanted(dict.fromkeys(servers, 1.0))
-            shares = self._shares.get(content, unsteered)
-            if content in command.split:
-                asked = wanted(command.split[content])
-                if missing := sorted(asked.keys() - servers.keys()):
-                    text = f"nginx.contents.{content} has no address for {missing[0][:128]!r}"
-                    self._warnings.warning("address", time.monotonic(), text)
-                if usable := reachable(asked, servers):
-                    shares = self._shares[content] = usable
-                else:
-                    stuck.append(content)
-            parts = apportion(shares, _PARTS).items()
-            blocks.append(self._block(content, [(servers[site], n) for site, n in parts if n]))
-        await self._file.install(*nginx_file(blocks))
-        if stuck:
-            raise OperationError(f"{stuck[0]} keeps its weights: its split names no known address")
+            endpoints = {site: self._endpoints(content, site) for site in servers}
+            health = {site: health_of(each) for site, each in endpoints.items()}
+            observed.pools[_label(content)] = Pool(content, health, self._serving(content))
+            observed.problems[_label(content)] = [
+                f"{_label(content)}: the health check of {site}, {problem}"
+                for site, each in endpoints.items()
+                for problem in sorted({endpoint.problem for endpoint in each} - {""})
+            ]
+        if self._settings.style == "split_clients" and self._settings.key != "$request_id":
+            observed.problems["key"] = [
+                f"split_clients keeps each {self._settings.key} at one site, "
+                "so requests may not follow the shares"
+            ]
+        return observed
 
-    def _block(self, content: str, parts: list[tuple[str, int]]) -> str:
+    async def apply(self, routes: Mapping[str, Route]) -> None:
+        chosen = {}
+        # nginx.conf refers to every content, so each needs a block, with a route or without.
+        for content, servers in self._settings.contents.items():
+            route = routes.get(_label(content)) or self._routes.get(content)
+            if not (route and route.shares):
+                anywhere = {ORIGIN: 1.0} if ORIGIN in servers else dict.fromkeys(servers, 1.0)
+                route = Route(self._serving(content) or normalised(anywhere))
+            chosen[content] = route
+        write = self._upstream if self._settings.style == "upstream" else self._split_clients
+        await self._file.install(*nginx_file(write(*each) for each in chosen.items()))
+        self._routes = chosen
+
+    async def leave(self, routes: Mapping[str, Route]) -> None:
+        """The file already holds backups."""
+
+    def site_of(self, content: str, address: str) -> str | None:
+        sites = [s for s, p in self._probers.get(content, {}).items() if address in p.seen]
+        return sites[0] if len(sites) == 1 else None
+
+    def _may_name_an_upstream(self, address: str) -> bool:
+        return self._settings.style == "split_clients" and ":" not in address
+
+    def _endpoints(self, content: str, site: str) -> list[Endpoint]:
+        if prober := self._probers[content].get(site):
+            return prober.endpoints
+        return [Endpoint(self._settings.contents[content][site], resolved=False)]
+
+    def _usable(self, content: str, site: str) -> list[Endpoint]:
+        endpoints = self._endpoints(content, site)
+        return [each for each in endpoints if each.health != "down"] or endpoints
+
+    def _serving(self, content: str) -> Shares:
+        """Until a route has been applied, what the file says that was there at the start."""
+        if content in self._routes:
+            return self._routes[content].shares
+        servers, name = self._settings.contents[content], identifier(content)
+        sites = {address: site for site, address in servers.items()}
+        sites |= {_site_upstream(content, index): site for index, site in enumerate(servers)}
+        found: dict[str, float] = defaultdict(float)
         if self._settings.style == "upstream":
-            return upstream(content, [f"{address} weight={n}" for address, n in parts])
-        lines = [f"    {n / 100:.2f}% {address};\n" for address, n in parts[:-1]]
+            block = re.search(rf"upstream\s+{name}\s*\{{([^}}]*)", self._found)
+            lines = re.findall(r"server\s+([^\s;]+)([^;]*);", block[1] if block else "")
+            entries = [
+                (address, float(weight[1]) if (weight := re.search(r"weight=(\d+)", rest)) else 1)
+                for address, rest in lines
+                if not {"backup", "down"} & set(rest.split())
+            ]
+        else:
+            block = re.search(rf"\${name}\s*\{{([^}}]*)", self._found)
+            lines = re.findall(
+                r"(?:(\d+\.?\d*)%|\*|default)\s+([^\s;]+);", block[1] if block else ""
+            )
+            rest = 100 - sum(float(percent or 0) for percent, _ in lines)
+            entries = [(address, float(percent or rest)) for percent, address in lines]
+        for address, amount in entries:
+            if site := sites.get(address) or self.site_of(content, address):
+                found[site] += amount
+        return normalised(found)
+
+    def _upstream(self, content: str, route: Route) -> str:
+        return upstream(content, self._servers(content, route))
+
+    def _servers(self, content: str, route: Route) -> list[str]:
+        # nginx would give each address of a name the whole weight, so the agent divides it.
+        shares: dict[str, float] = defaultdict(float)
+        resolved = False
+        for site, share in route.shares.items():
+            endpoints = self._usable(content, site)
+            for endpoint in endpoints:
+                shares[endpoint.address] += share / len(endpoints)
+                resolved |= endpoint.resolved
+        if not resolved:
+            return [f"{at} weight={n}" for at, n in apportion(shares, _PARTS).items() if n]
+        active = {at: n for at, n in small_weights(shares, _MOST_WEIGHT).items() if n}
+        # With these nginx fails over by itself: between two probes, and while the agent is away.
+        backups = dict.fromkeys(
+            endpoint.address
+            for site in route.standby[:1]
+            for endpoint in self._usable(content, site)
+            if endpoint.resolved and endpoint.address not in active
+        )
+        return [
+            *(f"{address} weight={n} {_PASSIVE_CHECK}" for address, n in active.items()),
+            *(f"{address} backup" for address in backups),
+        ]
+
+    def _split_clients(self, content: str, route: Route) -> str:
+        """A variable that names an upstream needs no `resolver`, and can fail over."""
+        servers = self._settings.contents[content]
+        parts = {site: n for site, n in apportion(route.shares, _PARTS).items() if n}
+        text, values = "" if self._by_address else _SITE_UPSTREAMS, {}
+        for index, (site, address) in enumerate(servers.items()):
+            if site in parts and (self._by_address or self._may_name_an_upstream(address)):
+                values[site] = address
+            elif site in parts:
+                values[site] = _site_upstream(content, index)
+                others = sorted(parts.keys() - {site, ORIGIN})
+                alone = Route({site: 1.0}, (*others, *route.standby))
+                lines = "".join(f"    server {line};\n" for line in self._servers(content, alone))
+                text += f"upstream {values[site]} {{\n{lines}}}\n"
+        *first, last = parts
+        lines = "".join(f"    {parts[site] / 100:.2f}% {values[site]};\n" for site in first)
         head = f'split_clients "{self._settings.key}" ${identifier(content)}'
-        return f"{head} {{\n{''.join(lines)}    * {parts[-1][0]};\n}}\n"
+        return f"{text}{head} {{\n{lines}    * {values[last]};\n}}\n"
+
+
+def _label(content: str) -> str:
+    return f"nginx.contents.{content}"
+
+
+def _site_upstream(content: str, index: int) -> str:
+    """No content's identifier has a hyphen, and a site's name may not suit nginx."""
+    return f"{identifier(content)}-{index}"

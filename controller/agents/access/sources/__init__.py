@@ -17,13 +17,18 @@ class Source(Protocol):
         """Requests by content so far. Raises `OperationError` rather than understate them."""
 
 
-SOURCES: dict[str, Callable[[AccessSettings], Source | None]] = {
-    "logs": lambda s: LogCounter(s.logs) if s.logs else None,
-    "haproxy": lambda s: HaproxyCounter(s.haproxy.socket, s.haproxy) if s.haproxy.socket else None,
+SiteOf = Callable[[str, str], str | None]
+"""The site, if it is known, for a content and an upstream address."""
+
+SOURCES: dict[str, Callable[[AccessSettings, SiteOf | None], Source | None]] = {
+    "logs": lambda s, site_of: LogCounter(s.logs, site_of) if s.logs else None,
+    "haproxy": lambda s, _: (
+        HaproxyCounter(s.haproxy.socket, s.haproxy) if s.haproxy.socket else None
+    ),
 }
 """By section of the config. HAProxy is last, since its socket may be given only for steering."""
 
 
-def source_for(settings: AccessSettings) -> Source | None:
+def source_for(settings: AccessSettings, site_of: SiteOf | None = None) -> Source | None:
     """The first that is set."""
-    return next((source for make in SOURCES.values() if (source := make(settings))), None)
+    return next((source for make in SOURCES.values() if (source := make(settings, site_of))), None)
