@@ -17,6 +17,6 @@ haproxy:
   socket: /run/haproxy/admin.sock
   backends:                    # backend: content, where the names differ
     be_video: video
-  servers:                     # server: site; the servers of one site share its traffic equally
+  servers:                     # server: site; the servers of one site keep their ratio
     ams1: ams
     ams2: ams

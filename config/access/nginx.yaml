@@ -11,6 +11,8 @@ nginx:
   test: [nginx, -e, stderr, -t, -c, /etc/cdn-controller/access/nginx-test.conf]
   reload: [systemctl, --no-ask-password, reload, nginx.service]
   verify_url: http://127.0.0.1:8081/cdn-version
+  health:
+    path: /healthz             # without a path, a site only has to accept a connection
   contents:
     video: &addresses
       ams: ams.example.net:8080

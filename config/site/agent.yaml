@@ -10,6 +10,7 @@ vars:
 
 contents:                      # each has a `location` in balancer.conf
   video:
+    host: www.example.com      # as viewers send it, since it is part of the cache's key
     prefetch: [/video/intro.mp4]
   images: {}
 

@@ -1,10 +1,11 @@
 import shutil
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
-from tests.agents.rig import Controller
+from tests.agents.rig import Cache, Controller
 
 
 @pytest.fixture
@@ -14,6 +15,12 @@ def folder():
     path.chmod(0o755)
     yield path
     shutil.rmtree(path, ignore_errors=True)
+
+
+@pytest.fixture
+def caches():
+    with ExitStack() as stack:
+        yield {name: stack.enter_context(Cache(name)) for name in ("ams", "ams2", "fra", "origin")}
 
 
 @pytest.fixture

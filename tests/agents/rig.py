@@ -1,5 +1,6 @@
 """Agents as processes, real proxies, and a plain MQTT client in the controller's place."""
 
+import asyncio
 import csv
 import http.client
 import json
@@ -10,6 +11,7 @@ import subprocess
 import threading
 from collections import Counter, defaultdict
 from contextlib import closing, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import paho.mqtt.client as paho
 
@@ -91,15 +93,24 @@ class Steered:
         assert status.epoch == command.epoch, status.problems
         return status
 
+    async def until(self, command, **fields):
+        """Steps until the status has these fields."""
+        async with asyncio.timeout(30):
+            while True:
+                status = await self.step(command)
+                if all(getattr(status, key) == value for key, value in fields.items()):
+                    return status
+                await asyncio.sleep(0.02)
+
     async def refusal(self, command):
         status = await self.step(command)
         assert status.epoch != command.epoch
         return " ".join(status.problems)
 
 
-def get(port, path="/"):
+def get(port, path="/", headers=None):
     with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=30)) as connection:
-        connection.request("GET", path)
+        connection.request("GET", path, headers=headers or {})
         reply = connection.getresponse()
         return reply.status, reply.read().decode(), reply.headers
 
@@ -138,6 +149,49 @@ def named_servers(folder, *names):
     addresses = {name: f"127.0.0.1:{first + index}" for index, name in enumerate(names)}
     block = "".join(f"server {{ listen {at}; return 200 {n}; }}" for n, at in addresses.items())
     return Nginx(folder, "sites", block, first), addresses
+
+
+class Cache:
+    """Answers with its name. It can be closed, opened again, stalled, and made to fail checks."""
+
+    def __init__(self, name, port=None, ip="127.0.0.1"):
+        self.name, self.ip, self.port = name, ip, port or free_ports(1)
+        self.address, self.health, self.hosts = f"{ip}:{self.port}", 200, set()
+        self.flowing, self._server = threading.Event(), None
+        self.flowing.set()
+
+    def open(self):
+        cache = self
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_GET(self):
+                if self.path != "/healthz":
+                    cache.hosts.add(self.headers["Host"])
+                    cache.flowing.wait(60)
+                with suppress(OSError):
+                    self.send_response(cache.health if self.path == "/healthz" else 200)
+                    self.send_header("Content-Length", str(len(cache.name)))
+                    self.end_headers()
+                    self.wfile.write(cache.name.encode())
+
+            def handle(self):
+                with suppress(ConnectionError):  # A health check ends with a reset.
+                    super().handle()
+
+            def log_message(self, *_):
+                pass
+
+        self._server = ThreadingHTTPServer((self.ip, self.port), Handler)
+        self._server.socket.listen(128)
+        threading.Thread(target=self._server.serve_forever, args=[0.01], daemon=True).start()
+        return self
+
+    def close(self, *_):
+        self.flowing.set()
+        self._server.shutdown()
+        self._server.server_close()
+
+    __enter__, __exit__ = open, close
 
 
 class Haproxy:

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import pytest
 
+from controller.agents.connection import client_id
 from tests.agents.rig import Agent, Haproxy, answers, named_servers
 from tests.support.servers import Mosquitto, program, stop, wait_until
 
@@ -93,6 +94,41 @@ def test_the_last_split_outlasts_the_broker_and_the_agent(folder, mosquitto, con
         mosquitto.start()
         controller.wait_for(status, online=True, epoch=7)
         controller.wait_for(f"{COUNTERS}/lb1", requests={"video": 0})
+
+
+def test_it_fails_over_after_a_restart_with_no_broker(folder, mosquitto, controller, caches):
+    backend = [f"server {n} {caches[n].address} check inter 50ms" for n in UNTOUCHED]
+    with Haproxy(folder, {"video": backend}) as proxy:
+        flags = "--haproxy", proxy.socket, "--state-dir", folder / "state"
+        controller.send(SPLIT, all_to("ams", 7) | {"fallback": {"video": ["fra", "origin"]}})
+        with agent_for(folder, controller.port, *flags) as agent:
+            controller.wait_for(STATUS, epoch=7)
+            agent.kill()
+            mosquitto.kill()
+            caches["ams"].close()
+            agent.start()
+            wait_until(lambda: proxy.weights() == only("fra"), "the failover")
+            controller.heard.clear()
+            mosquitto.start()
+            controller.wait_for(STATUS, online=True, epoch=7, down={"video": ["ams"]})
+            caches["ams"].open()
+            wait_until(lambda: proxy.weights() == only("ams"), "the way back")
+        assert proxy.weights() == only("ams") | {"fra": 1}, "a stop leaves a second site"
+
+
+def test_two_agents_with_one_name_say_so_and_name_the_cure(folder, controller, proxy):
+    first, second = (agent_for(folder, controller.port, "--haproxy", proxy.socket) for _ in "ab")
+    with first, second:
+        first.wait_for_log("its own --reporter")
+        wait_until(lambda: b"--reporter" in b"".join(controller.heard[STATUS]), "the status")
+
+
+def test_client_ids_suit_the_embedded_broker_and_stay_distinct():
+    names = "access-a/b", "access-a-b", "access-a%2Fb", "access-a+b", "access-a$b", "access-a#b"
+    ids = {client_id("eu/cdn", name) for name in names}
+    assert len(ids) == len(names)
+    assert not set("/+$#") & set("".join(ids))
+    assert client_id("cdn", "access-paris") == "cdn-access-paris", "it evicts an older version"
 
 
 def test_count_only_from_logs_under_systemd(folder, controller, proxy):

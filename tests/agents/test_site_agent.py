@@ -28,6 +28,7 @@ class Origin(ThreadingHTTPServer):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             self.server.asked.append(self.path)
+            self.server.hosts[self.path] = self.headers["Host"]
             if self.path in self.server.held:
                 self.server.held[self.path].wait(60)
             self.send_response(404 if "gone" in self.path else 200)
@@ -40,7 +41,7 @@ class Origin(ThreadingHTTPServer):
 
     def __init__(self, port=0):
         super().__init__(("127.0.0.1", port), self.Handler)
-        self.asked, self.held = [], {}
+        self.asked, self.held, self.hosts = [], {}, {}
         threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
 
     def hold(self, path):
@@ -113,7 +114,9 @@ def test_ready_only_after_prefetch_and_stopped_only_after_its_requests(site):
     with site.running(contents=contents) as agent, ThreadPoolExecutor() as viewers:
         site.wait_for_ready(images=1)
         wait_until(lambda: "/video/intro.mp4" in site.origin.asked, "the prefetch")
-        assert get(site.port, "/video/early")[0] == 502
+        status, _, headers = get(site.port, "/video/early")
+        assert (status, headers["X-Cache"]) == (200, None), "the origin serves it, and no replica"
+        assert get(site.port, "/healthz")[0] == 200
         prefetch.set()
         site.wait_for_ready(video=1, images=1)
         assert get(site.port, "/video/intro.mp4")[2]["X-Cache"] == "HIT"
@@ -124,11 +127,40 @@ def test_ready_only_after_prefetch_and_stopped_only_after_its_requests(site):
         site.wait_for_ready(images=1)
         wait_until(lambda: len(site.listening()) == 1, "the replica to stop listening")
         assert "stopped video" not in agent.log
+        assert site.controller.latest(STATUS)["draining"] == {"video": 1}
         download.set()
         assert viewer.result()[:2] == (200, "ok")
         agent.wait_for_log("stopped video")
+        site.controller.wait_for(STATUS, draining={})
         assert len(site.pids()) == 1
         assert "'unknown' is ordered, but is not among" in agent.log
+
+
+def test_the_origin_sees_the_host_of_the_client_and_hosts_share_no_object(site):
+    site.order(video=1)
+    with site.running():
+        site.wait_for_ready(video=1)
+        for path, host in ("/video/a", "a.test"), ("/video/a", "b.test:8080"), ("/images/a", "c"):
+            assert get(site.port, path, {"Host": host})[0] == 200
+            assert site.origin.hosts[path] == host
+        warmed = get(site.port, "/video/intro.mp4", {"Host": "www.example.com"})
+        assert warmed[2]["X-Cache"] == "HIT"
+
+
+def test_a_restart_reports_every_replica_that_serves_though_a_check_fails(site):
+    site.order(video=2)
+    health = {"path": "/check", "period": "200ms", "timeout": "100ms", "failures": 1000}
+    cache = site.folder / "cache.conf"
+    cache.write_text(cache.read_text().replace("proxy_cache cache;", ""))
+    with site.running(health=health) as agent:
+        site.wait_for_ready(video=2)
+        agent.kill()
+        site.controller.wait_for(STATUS, online=False)
+        stalled, heard = site.origin.hold("/check"), len(site.controller.heard[STATUS])
+        agent.start()
+        site.controller.wait_for(STATUS, online=True)
+        stalled.set()
+        assert {status["ready"]["video"] for status in site.controller.all(STATUS)[heard:]} == {2}
 
 
 def test_replicas_outlive_the_agent_and_the_broker_and_dead_ones_are_replaced(site, mosquitto):

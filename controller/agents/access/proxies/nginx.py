@@ -45,15 +45,7 @@ class Nginx:
         self._probed = False
         self._routes: dict[str, Route] = {}
         self._found = ""
-        with suppress(OSError):
-            self._found = settings.file.read_text(errors="replace")
-        # An earlier version put addresses in the variable, and nginx.conf may rely on that for the
-        # Host header. Such a file keeps its form until it is replaced.
-        self._by_address = (
-            self._found.startswith("# Written by cdn-controller")
-            and "split_clients" in self._found
-            and _SITE_UPSTREAMS not in self._found
-        )
+        """The file as it was before this agent first wrote it."""
 
     async def follow(self) -> None:
         async def watch(prober: Prober) -> None:
@@ -67,6 +59,9 @@ class Nginx:
         if not self._probed:
             await asyncio.gather(*(prober.probe() for prober in self._all.values()))
             self._probed = True
+        if not self._routes:
+            with suppress(OSError):
+                self._found = self._settings.file.read_text(errors="replace")
         observed = Observation()
         for content, servers in self._settings.contents.items():
             endpoints = {site: self._endpoints(content, site) for site in servers}
@@ -104,6 +99,13 @@ class Nginx:
         sites = [s for s, p in self._probers.get(content, {}).items() if address in p.seen]
         return sites[0] if len(sites) == 1 else None
 
+    @property
+    def _by_address(self) -> bool:
+        """An earlier version put addresses in the variable, and nginx.conf may rely on that for
+        the Host header. Such a file keeps its form."""
+        ours = self._found.startswith("# Written by cdn-controller")
+        return ours and "split_clients" in self._found and _SITE_UPSTREAMS not in self._found
+
     def _may_name_an_upstream(self, address: str) -> bool:
         return self._settings.style == "split_clients" and ":" not in address
 
@@ -117,7 +119,7 @@ class Nginx:
         return [each for each in endpoints if each.health != "down"] or endpoints
 
     def _serving(self, content: str) -> Shares:
-        """Until a route has been applied, what the file says that was there at the start."""
+        """Until a route has been applied, what the file says."""
         if content in self._routes:
             return self._routes[content].shares
         servers, name = self._settings.contents[content], identifier(content)
