@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    from controller.control.placement.survival import shortfall
     from controller.solvers.problem_json import plan_to_json, read_problem
     from controller.solvers.process.parent import SolverProcess
     from controller.solvers.solve import Options
@@ -70,9 +71,14 @@ def main(args: argparse.Namespace) -> int:
     print(json.dumps(plan_to_json(problem, plan) | report))
     bound = "" if plan.gap is None else f", bound {plan.lower_bound:.6g}, gap {plan.gap:.2%}"
     print(f"cost {plan.cost:.6g}{bound}, {solution.outcome}, {elapsed:.2f} s", file=sys.stderr)
-    overflow = (1 - plan.share.sum(axis=1)) * problem.demand
+    overflow = (1 - plan.shares.placed) * problem.demand
     if overflow.sum() > 1e-6 * problem.demand.sum():
         print(f"{overflow.sum():.6g} requests/s fit nowhere and go to origin", file=sys.stderr)
+    if short := shortfall(problem, plan.replicas):
+        names = problem.names
+        lost = f"losing {names.sites[short.site]} would leave {short.rate:.6g} requests/s"
+        whose = f"{names.contents[short.content]} at {names.nodes[short.node]}"
+        print(f"{lost} without capacity, most of it for {whose}", file=sys.stderr)
     return 0
 
 

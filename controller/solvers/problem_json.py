@@ -127,10 +127,11 @@ def plan_to_json(problem: Problem, plan: Plan) -> dict[str, Any]:
     split: dict[str, dict[str, dict[str, float]]] = {
         node: {content: {} for content in names.contents} for node in names.nodes
     }
-    used = np.nonzero(plan.share > 0)
-    for node, site, content, share in zip(*used, plan.share[used].tolist(), strict=True):
+    used = plan.shares
+    entries = (each.tolist() for each in (used.node, used.site, used.content, used.value))
+    for node, site, content, share in zip(*entries, strict=True):
         split[names.nodes[node]][names.contents[content]][names.sites[site]] = share
-    left = 1 - plan.share.sum(axis=1)
+    left = 1 - used.placed
     for node, content in np.argwhere(left > _NO_OVERFLOW):
         split[names.nodes[node]][names.contents[content]][ORIGIN] = float(left[node, content])
     return {

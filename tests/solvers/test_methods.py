@@ -198,7 +198,7 @@ def awkward(seed):
     live = random.random(case.demand.shape) > 0.2
     at_most = case.at_most * (random.random(case.at_most.shape) > 0.15)
     at_least = np.minimum(at_most, random.random(at_most.shape) < 0.2)
-    return replace(
+    case = replace(
         case,
         distance=np.where(random.random(case.distance.shape) < 0.15, INF, case.distance),
         demand=case.demand * live,
@@ -209,6 +209,18 @@ def awkward(seed):
         epsilon=random.choice([1e-9, 0.01, 0.5]),
         distance_cost=10 ** random.uniform(-6, 2),
         add_cost=random.choice([0, 4, 1e4]),
+    )
+    size = random.choice([0, 1e3, 1e4, 1e7], shape[2])
+    bits = (8 * case.demand @ size).sum() / shape[1]
+    bandwidth = bits * random.choice([0, 0.5, 1.5, 3, 3], shape[1])
+    bandwidth[random.random(shape[1]) < 0.2] = INF
+    pinned = random.random((shape[1], 1)) < 0.2
+    return replace(
+        case,
+        at_most=np.where(pinned, case.at_least, case.at_most),
+        survive=random.random(shape[2]) < 0.8 if seed % 2 else None,
+        response_size=size,
+        max_bandwidth=bandwidth if seed % 4 > 1 else None,
     )
 
 

@@ -1,6 +1,7 @@
 """One round's placement problem, and a plan that answers it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import Literal
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import Names
+from controller.control.placement.shares import Shares
 
 Outcome = Literal["optimal", "converged", "time_limit", "work_limit", "overrun", "interrupted"]
 """Why a solve ended: proven within the wanted gap; nothing more to try; a limit was reached; or it
@@ -83,9 +85,11 @@ class Problem:
         """Standard deviations of margin that leave a risk of `epsilon`."""
         return NormalDist().inv_cdf(1 - self.epsilon)
 
-    def cost_terms(self, replicas: Ints, share: Floats) -> dict[str, float]:
-        length = np.where(np.isfinite(self.distance), self.distance, 0.0)
-        travel = (np.einsum("ijc,ij->ic", share, length) * self.demand).sum()
+    def cost_terms(self, replicas: Ints, share: Floats | Shares) -> dict[str, float]:
+        used = Shares.of(share)
+        length = self.distance[used.node, used.site]
+        length[length == np.inf] = 0.0
+        travel = (used.value * length) @ self.demand[used.node, used.content]
         change = replicas - self.replicas
         return {
             "distance": float(self.distance_cost * travel),
@@ -95,14 +99,37 @@ class Problem:
         }
 
 
+class _MadeWhenRead:
+    """A field that may be given as `Shares`. The full array is then made only if it is read."""
+
+    def __set__(self, plan: "Plan", share: Floats | Shares) -> None:
+        vars(plan)["shares" if isinstance(share, Shares) else "share"] = share
+
+    def __get__(self, plan: "Plan | None", _: object = None) -> Floats:
+        if plan is None:
+            raise AttributeError("share has no default")
+        if "share" not in vars(plan):
+            vars(plan)["share"] = plan.shares.dense()
+        share: Floats = vars(plan)["share"]
+        return share
+
+
 @dataclass(frozen=True)
 class Plan:
     replicas: Ints
     """[site, content]"""
-    share: Floats
+    share: _MadeWhenRead = _MadeWhenRead()
     """[node, site, content]. What a node's shares leave short of 1 goes to the origin."""
-    cost: float
+    cost: float  # type: ignore[misc]  # mypy takes the descriptor above for a default.
     lower_bound: float | None = None
+
+    @cached_property
+    def shares(self) -> Shares:
+        """`share` without its zeros, which is all that a large network has memory for."""
+        return Shares.of(self.share)
+
+    def bounded(self, lower_bound: float | None) -> "Plan":
+        return Plan(self.replicas, self.shares, self.cost, lower_bound)
 
     @property
     def gap(self) -> float | None:

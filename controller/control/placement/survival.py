@@ -58,6 +58,8 @@ def stranded(
 
 def shortfall(problem: Problem, replicas: Ints) -> Shortfall | None:
     """None if every content that must survive does, apart from nodes with one site in reach."""
+    if not problem.survives.any():
+        return None
     usable = np.ones(replicas.shape, bool)
     found = [(part, *part.left_over(usable)) for part in _surviving(problem, replicas)]
     total = sum((lost for _, lost, _ in found), np.zeros(len(replicas)))
