@@ -19,12 +19,14 @@ sites:
     # drain: true
   fra:
     max_replicas: 20
+    # fixed: {video: 6, images: 2}
 
 # Where requests arrive. A site with no distance is out of reach.
 access_nodes:
   paris:
     distances: {ams: 9, fra: 10}
     # max_distance: 30
+    # pinned_split: {video: {ams: 0.3, fra: 0.7}}
   berlin:
     distances: {ams: 12, fra: 8}
 
@@ -113,11 +115,17 @@ rollout:
   # intervals.
   # scale_down_delay: 5m
   # A replica that is not ready this long after its warm-up is placed elsewhere, and its site is
-  # not asked again for as long. Unset: ten intervals.
+  # not asked again for as long, or longer if it fails again. Unset: ten intervals.
   # ready_timeout: 10m
   # Wait for an access agent to confirm a shift. After it, only the replicas that its old split
-  # needs are kept. Unset: two intervals.
+  # needs are kept, and the node is planned at that split. Unset: two intervals.
   # confirm_timeout: 2m
+  # Time that a site's agent may be away before anything moves. A site that has failed must also
+  # stay up this long before it is used again, and twice as long after each relapse.
+  grace: 10s
+  # A site that is cold for a content takes this long to reach its full load, and a drained one as
+  # long to lose it. A failure never waits for this.
+  ramp: 0s
 
 demand:
   # Time until a silent reporter is dropped, if others report for its node. Replicas that were

@@ -39,12 +39,14 @@ sites:
     # drain: true
   fra:
     max_replicas: 20
+    # fixed: {video: 6, images: 2}
 
 # Where requests arrive. A site with no distance is out of reach.
 access_nodes:
   paris:
     distances: {ams: 9, fra: 10}
     # max_distance: 30
+    # pinned_split: {video: {ams: 0.3, fra: 0.7}}
   berlin:
     distances: {ams: 12, fra: 8}
 

@@ -13,10 +13,14 @@ ORIGIN = "origin"
 _NAME = re.compile(r"\w[\w.:@-]{0,127}")
 
 
-def check_name(name: str) -> str:
+def is_name(name: str) -> bool:
     # Scripts such as Devanagari write vowels as marks, which \w leaves out.
     letters = name[:1] + "".join("a" if unicodedata.category(c)[0] == "M" else c for c in name[1:])
-    if not _NAME.fullmatch(letters):
+    return bool(_NAME.fullmatch(letters))
+
+
+def check_name(name: str) -> str:
+    if not is_name(name):
         raise ValueError(
             f"{name!r} is not a valid name: use up to 128 letters, digits and . _ - : @, "
             "starting with a letter, a digit or _"

@@ -118,7 +118,7 @@ def _sites(sites: list[Json]) -> Table:
             held[_LISTED_CONTENTS:] = [f"{len(held) - _LISTED_CONTENTS} more"]
         table.add_row(
             site["name"],
-            "offline" if not site["online"] else "drained" if site["drained"] else "online",
+            _state(site),
             _rate(site["load"]),
             _percent(site["load"] / site["capacity"] if site["capacity"] else None),
             f"{site['slots_used']}/{site['max_replicas']}",
@@ -131,11 +131,10 @@ def _nodes(nodes: list[Json]) -> Table:
     table = _table("ACCESS NODE", "DEMAND", "SENT TO")
     nodes = sorted(nodes, key=lambda node: (not node["silent"], -(node["demand"] or 0)))
     for node in nodes[:_LISTED_NODES]:
-        shares = sorted(node["split"].items(), key=lambda item: -item[1])
         table.add_row(
             node["name"],
             _rate(node["demand"]) + (" (silent)" if node["silent"] else ""),
-            ", ".join(f"{site} {_percent(share)}" for site, share in shares),
+            _sent_to(node),
         )
     if len(nodes) > _LISTED_NODES:
         table.add_row(f"{len(nodes) - _LISTED_NODES} more", "", "see --json")
@@ -153,6 +152,25 @@ def _decisions(decisions: list[Json]) -> Table:
 
 def _table(*titles: str) -> Table:
     return Table(*(Column(title, overflow="fold") for title in titles), box=None, pad_edge=False)
+
+
+def _state(site: Json) -> str:
+    if "state" not in site:  # A daemon of the first release.
+        return "offline" if not site["online"] else "drained" if site["drained"] else "online"
+    return f"{site['state']}{'' if site['online'] else ', no agent'}"
+
+
+def _sent_to(node: Json) -> str:
+    def listed(split: dict[str, float]) -> str:
+        shares = sorted(split.items(), key=lambda item: -item[1])
+        return ", ".join(f"{site} {_percent(share)}" for site, share in shares)
+
+    if node.get("evidence") == "none":
+        return "no split yet"
+    if node.get("causes"):
+        causes = ", ".join(node["causes"]).replace("_", " ")
+        return f"{listed(node['split'])} ({causes}; wanted: {listed(node['wanted'])})"
+    return listed(node["split"]) + " (not confirmed)" * (node.get("evidence") == "sent")
 
 
 def _replicas(cell: Json) -> str:

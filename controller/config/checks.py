@@ -5,11 +5,13 @@ import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from controller.base.names import ORIGIN
-from controller.config.schema import Config, Mqtt, Place, Site
+from controller.config.schema import AccessNode, Config, Mqtt, Place, Site
 from controller.formats.validation import ValidationIssue, unknown
 from controller.formats.yaml_tree import Key
 
 _LOOPBACK = ("127.0.0.1", "localhost")
+_SHARE_SLACK = 0.011
+"""Three shares of 0.33 are meant as thirds."""
 _MAX_FORECAST_VALUES = 100_000_000
 
 
@@ -38,8 +40,7 @@ def warnings(config: Config) -> Iterator[ValidationIssue]:
     open_sites = {name for name, s in config.sites.items() if s.max_replicas and not s.drain}
     reached = set()
     for name, node in config.access_nodes.items():
-        reach = node.max_distance or config.max_distance or math.inf
-        near = {site for site, distance in node.distances.items() if distance <= reach}
+        near = _in_reach(config, node)
         reached |= near
         if not near & open_sites:
             message = f"no site in reach takes replicas, so its traffic goes to {ORIGIN}"
@@ -52,6 +53,28 @@ def warnings(config: Config) -> Iterator[ValidationIssue]:
     for key, path in ({("password_file",): config.mqtt.password_file} | files).items():
         if path and not os.access(path, os.R_OK):
             yield ValidationIssue(("mqtt", *key), f"{path} cannot be read")
+
+
+def pinned_splits(config: Config) -> Iterator[ValidationIssue]:
+    """Call this once distances are resolved."""
+    for name, node in config.access_nodes.items():
+        key = ("access_nodes", name, "pinned_split")
+        yield from _unknown_keys(key, node.pinned_split, "content", config.contents)
+        for content, shares in node.pinned_split.items():
+            yield from _unknown_keys((*key, content), shares, "site", [*config.sites, ORIGIN])
+            if abs((total := sum(shares.values())) - 1) > _SHARE_SLACK:
+                yield ValidationIssue((*key, content), f"the shares sum to {total:g}, not to 1")
+            for site in (s for s, share in shares.items() if share and s in config.sites):
+                fixed = config.sites[site].fixed
+                if site not in _in_reach(config, node):
+                    yield ValidationIssue((*key, content, site), f"is out of the reach of {name}")
+                elif fixed is not None and not fixed.get(content):
+                    yield ValidationIssue((*key, content, site), f"has no fixed cache of {content}")
+
+
+def _in_reach(config: Config, node: AccessNode) -> set[str]:
+    reach = node.max_distance or config.max_distance or math.inf
+    return {site for site, distance in node.distances.items() if distance <= reach}
 
 
 def _broker(mqtt: Mqtt) -> Iterator[ValidationIssue]:
@@ -99,6 +122,14 @@ def _distance_sources(config: Config) -> Iterator[ValidationIssue]:
 def _replica_counts(key: Key, site: Site, contents: Collection[str]) -> Iterator[ValidationIssue]:
     yield from _unknown_keys((*key, "min_replicas"), site.min_replicas, "content", contents)
     yield from _unknown_keys((*key, "pinned"), site.pinned, "content", contents)
+    if site.fixed is not None:
+        yield from _unknown_keys((*key, "fixed"), site.fixed, "content", contents)
+        for setting in ("min_replicas", "pinned"):
+            if getattr(site, setting):
+                yield ValidationIssue((*key, setting), "a fixed site takes no orders")
+        if (held := sum(site.fixed.values())) > site.max_replicas:
+            message = f"{site.max_replicas} is below the {held} that are fixed; leave it out"
+            yield ValidationIssue((*key, "max_replicas"), message)
     for content, count in site.pinned.items():
         if count < (least := site.min_replicas.get(content, 0)):
             yield ValidationIssue(

@@ -25,6 +25,7 @@ def load_config(path: str | Path) -> Config:
     if unit_state and "state_dir" not in config.model_fields_set:
         config = config.model_copy(update={"state_dir": Path(unit_state)})
     config = with_distances(_anchored(config, document.path.absolute().parent), document)
+    document.refuse(checks.pinned_splits(config))
     for warning in document.describe(checks.warnings(config)):
         log.warning("%s", warning)
     return config

@@ -62,6 +62,7 @@ def _address(listen: str) -> tuple[str, int]:
 Name = Annotated[str, AfterValidator(check_name)]
 Count = Annotated[int, Field(ge=0, le=1_000_000)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Text = Annotated[str, Field(min_length=1), AfterValidator(_printable)]
 Location = Annotated[Path, AfterValidator(_printable)]
 Moment = Annotated[datetime, BeforeValidator(_moment)]
@@ -154,10 +155,16 @@ class RolloutSettings(Section):
     intervals."""
     ready_timeout: Duration | None = None
     """A replica that is not ready this long after its warm-up is placed elsewhere, and its site
-    is not asked again for as long. Unset: ten intervals."""
+    is not asked again for as long, or longer if it fails again. Unset: ten intervals."""
     confirm_timeout: Duration | None = None
     """Wait for an access agent to confirm a shift. After it, only the replicas that its old split
-    needs are kept. Unset: two intervals."""
+    needs are kept, and the node is planned at that split. Unset: two intervals."""
+    grace: Duration = 10.0
+    """Time that a site's agent may be away before anything moves. A site that has failed must
+    also stay up this long before it is used again, and twice as long after each relapse."""
+    ramp: Duration = 0.0
+    """A site that is cold for a content takes this long to reach its full load, and a drained one
+    as long to lose it. A failure never waits for this."""
 
 
 class Demand(Section):
@@ -252,8 +259,14 @@ class Place(Section):
 
 
 class Site(Place):
-    max_replicas: Count
-    """Replicas that fit, over all contents."""
+    model_config = ConfigDict(
+        json_schema_extra={"anyOf": [{"required": ["max_replicas"]}, {"required": ["fixed"]}]}
+    )
+
+    max_replicas: Count = Field(default_factory=int)
+    """Replicas that fit, over all contents. Required unless the site is `fixed`."""
+    fixed: dict[Name, Count] | None = None
+    """By content: caches that already exist. The site then needs no agent, and gets no orders."""
     maintain_cost: Amount | None = None
     """Replaces `costs.maintain` at this site."""
     min_replicas: dict[Name, Count] = {}
@@ -261,7 +274,15 @@ class Site(Place):
     pinned: dict[Name, Count] = {}
     """By content: hold exactly this many."""
     drain: bool = False
-    """Move all replicas elsewhere, pinned ones too."""
+    """Move all replicas elsewhere, pinned ones too. A fixed site only loses its traffic."""
+
+    @model_validator(mode="after")
+    def _sized(self) -> Self:
+        if "max_replicas" not in self.model_fields_set:
+            if self.fixed is None:
+                raise SettingError("max_replicas", "is required, unless the site is fixed")
+            object.__setattr__(self, "max_replicas", sum(self.fixed.values()))
+        return self
 
 
 class AccessNode(Place):
@@ -270,6 +291,9 @@ class AccessNode(Place):
     no distance is out of reach."""
     max_distance: Annotated[float, Field(gt=0)] | None = None
     """Replaces the global `max_distance` for this node."""
+    pinned_split: dict[Name, dict[Name, Share]] = {}
+    """By content, then by site or `origin`: shares that sum to 1. Replicas are placed for them, and
+    they hold while those sites serve."""
 
 
 class Event(Section):

@@ -23,3 +23,10 @@ def site_std(share: Floats, std: Floats) -> Floats:
 def site_peak(share: Floats, mean: Floats, std: Floats, z: float) -> Floats:
     """[site, content]: the load that is exceeded only with the accepted risk."""
     return site_load(share, mean) + z * site_std(share, std)
+
+
+def split_distance(one: Floats, other: Floats) -> Floats:
+    """[node, content]: the share of the traffic that two splits send to different places."""
+    difference = one - other
+    distance: Floats = (abs(difference).sum(axis=1) + abs(difference.sum(axis=1))) / 2
+    return distance

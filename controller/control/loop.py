@@ -9,73 +9,69 @@ and `driver.drive` after that and whenever an agent or the solver reports.
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
 
-from controller.base.arrays import Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import Names
-from controller.base.snapshot import Snapshot, carry_over, nest, part
+from controller.base.snapshot import Snapshot, carry_over, nest, part, saved
 from controller.config import Config, Network
 from controller.control import reasons
+from controller.control.demand import Measured
 from controller.control.demand.staleness import Staleness
-from controller.control.forecast.calibrated import CalibratedForecast
+from controller.control.forecast.calibrated import CalibratedForecast, DemandForecast
 from controller.control.forecast.events import AnnouncedEvents
-from controller.control.load import site_load
-from controller.control.placement.goal import Goal
+from controller.control.load import WHOLE
+from controller.control.placement.goal import Goal, Round, Trigger
 from controller.control.placement.greedy import greedy
 from controller.control.placement.problem import Plan, Problem
 from controller.control.placement.verify import faults
 from controller.control.reasons import Reason
 from controller.control.rollout import NEVER, Commands, Observed, Rollout, Timing
+from controller.control.routing.actual import ActualSplits
+from controller.control.routing.held import Held
 from controller.control.routing.router import SplitRouter
-from controller.control.view import View
+from controller.control.view import Cause, Evidence, View
+
+__all__ = ["Loop", "Round", "Trigger", "Verdict"]
 
 _SURGE = 0.1
 """Need beyond the planned capacity, as a share of it, that cannot wait for the next interval."""
-
-Trigger = Literal["start", "interval", "surge", "sites"]
+_BEYOND_HELP = 200
+"""Times the capacity of the whole fleet. More demand than this changes no decision, and would
+leave shares too small to tell from rounding."""
 
 Verdict = Literal["accepted", "fallback", "kept", "outdated"]
 """The solver's plan; the greedy one instead; neither, so the last stays; or too late to use."""
 
 
-@dataclass(frozen=True)
-class Round:
-    problem: Problem
-    trigger: Trigger
-    network: Network
-    """Tells a round from before a reload."""
-
-
 class Loop:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, *, failover: bool = True) -> None:
+        """Without `failover`, splits come with no plan for a lost site, which saves time."""
         self.config = config
-        self.network = Network.from_config(config)
-        self.names = names = self.network.names
-        settings = config.rollout
-        timing = Timing(
-            confirm=settings.confirm,
-            warmup=settings.warmup,
-            ready_timeout=settings.ready_timeout or 10 * config.interval,
-            confirm_timeout=settings.confirm_timeout or 2 * config.interval,
-        )
-        self._reach = np.isfinite(self.network.distance)
-        self._rollout = Rollout(names, self._reach, self.network.max_replicas, timing)
-        self._goal = Goal(config, self.network)
-        self._forecast = CalibratedForecast(config, self.network)
-        self._staleness = Staleness(
-            names, math.ceil(config.demand.forget_after / config.sample_period)
-        )
+        self.network = network = Network.from_config(config)
+        self.names = names = network.names
+        self._timing = Timing.from_config(config)
+        self._rollout = Rollout(network, self._timing, failover=failover)
+        self._goal = Goal(config, network)
+        self._forecast = CalibratedForecast(config, network)
+        patience = math.ceil(config.demand.forget_after / config.sample_period)
+        self._staleness = Staleness(names, patience)
         self._events = AnnouncedEvents(config.events, names)
+        self._actual = ActualSplits(names, config.sample_period)
         self._z = NormalDist().inv_cdf(1 - config.epsilon)
 
         self._wall = 0.0
         self._samples_since_round = 0
         self._trigger: Trigger | None = "start"
-        self._steering: SplitRouter | None = None
+        self._expected: DemandForecast | None = None
+        """What the split is made for. Without `routing.revise`, it changes only with the plan."""
+        self._split_router: SplitRouter | None = None
+        self._stuck = np.zeros(len(names.nodes), dtype=bool)
+        """[node]: does not confirm its splits, and so is planned at the one that it has."""
+        self._confirms = np.zeros_like(self._stuck)
         self._reasons: list[Reason] = []
         self._withheld: Counter[str] = Counter()
 
@@ -88,24 +84,28 @@ class Loop:
         """When a step is due although no sample or status has come."""
         return self._rollout.wake_at
 
-    def sample(self, rates: Floats, wall: float) -> None:
+    def sample(self, rates: Floats, wall: float, measured: Measured | None = None) -> None:
         """Learn from the sample that began at `wall`. `rates` [node, content] is NaN if missing."""
-        capacity = self._rollout.sites.ready * self.network.capacity
+        network, rollout = self.network, self._rollout
+        measured = measured or Measured.nothing(self.names)
+        capacity = rollout.sites.ready * network.capacity
+        share, capacity = self._actual.observe(rates, measured, rollout.applied, capacity)
+        self._staleness.observe(rates, self._goal.replicas, share)
+
+        rates = np.minimum(rates, _BEYOND_HELP * network.total_capacity)
         limited = self._goal.overflowing | self.config.paused
-        self._forecast.observe(rates, wall, self._rollout.share, capacity, limited)
-        self._staleness.observe(rates)
+        self._forecast.observe(rates, measured.age, wall, share, capacity, limited)
         self._events.observe(rates, wall)
         self._wall = wall + self.config.sample_period
 
         self._samples_since_round += 1
         if self._samples_since_round >= self.config.samples_per_interval:
             self._trigger = self._trigger or "interval"
+        self._split_router = None
         if self.config.routing.revise:
-            self._steering = None
-            if self._trigger in (None, "interval") and (plan := self._goal.plan):
-                planned = self._goal.replicas * self.network.capacity
-                if (self._router().peak(plan.share) > planned * (1 + _SURGE)).any():
-                    self._trigger = "surge"
+            self._expected = None
+            if self._trigger in (None, "interval") and self._surging():
+                self._trigger = "surge"
 
     def due(self, observed: Observed, now: float) -> Round | None:
         """The problem to solve now, if any. Call it only while no round is being solved."""
@@ -114,10 +114,8 @@ class Loop:
             return None
         trigger, self._trigger, self._samples_since_round = self._trigger, None, 0
         expected = self._events.added_to(self._forecast.horizon(), *self._planned_stretch())
-        floor = self._staleness.floor(self._goal.replicas, self._rollout.share)
-        return Round(
-            self._goal.problem(self._rollout.sites, expected, floor), trigger, self.network
-        )
+        floor = self._staleness.floor(self._goal.replicas, self._in_force())
+        return self._goal.round(trigger, self._rollout.sites, expected, self._held(), floor)
 
     def preempted(self, round: Round) -> bool:
         """Whether the solve of `round` should end now, because a more urgent one is waiting."""
@@ -136,11 +134,9 @@ class Loop:
             if not self._sound(round.problem, plan, "the greedy"):
                 return "kept"
         events = self._events.between(*self._planned_stretch())
-        self._reasons += self._goal.move(
-            self._rollout.sites, round.problem, plan, round.trigger == "surge", events, now
-        )
+        self._reasons += self._goal.move(round, plan, events, now)
         if not self.config.routing.revise:
-            self._steering = None
+            self._expected = self._split_router = None
         return verdict
 
     def step(self, observed: Observed, now: float) -> Commands | None:
@@ -148,16 +144,15 @@ class Loop:
         self._observe(observed, now)
         if not self._goal.exists:
             return None
-        router = self._router()
-        commands = self._rollout.step(
-            self._goal.replicas, observed, router, now, paused=self.config.paused
-        )
-        for breach in self._rollout.take_breaches():
+        router, rollout = self._router(), self._rollout
+        target = None if self.config.paused else self._goal.target
+        commands = rollout.step(target, observed, router, now)
+        for breach in rollout.take_breaches():
             self._withheld[breach.kind] += 1
             self._reasons.append(reasons.for_breach(self.names, breach))
         if commands:
-            ready = self._rollout.sites.ready
-            self._reasons += reasons.for_splits(self.names, commands, ready, router.expected.demand)
+            demand = router.expected.demand
+            self._reasons += reasons.for_splits(self.network, commands, rollout.sites, demand)
         return commands
 
     def take_reasons(self) -> list[Reason]:
@@ -172,29 +167,23 @@ class Loop:
         epoch: int,
         now: float,
     ) -> None:
-        """Take over the commands in force, each with its epoch, wherever they are newer than ours.
+        """On each new connection: take over the commands in force that are newer than ours.
 
-        The next step then restates everything, above `epoch`.
+        Each comes with its epoch. The next step restates everything, above `epoch`.
         """
         rollout = self._rollout
-        rollout.restate(above=epoch)
-        sites = [j for j, (sent, _) in replicas.items() if sent > rollout.sent[j]]
-        for site in sites:
-            rollout.adopt_site(site, replicas[site][1], replicas[site][0])
-        for node, (sent, share) in splits.items():
-            if sent > rollout.split_epochs[node]:
-                rollout.adopt_node(node, share, sent)
-        if sites:
-            self._reasons += self._goal.adopt(sites, rollout.ordered, now)
+        rollout.reconnected(epoch)
+        self._adopt_sites(replicas, now)
+        newer = [node for node, (sent, _) in splits.items() if sent > rollout.split_epochs[node]]
+        for node in newer:
+            rollout.adopt_node(node, splits[node][1], splits[node][0], now)
+        if newer:
             self._guard_inherited()
 
     def view(self, now: float) -> View:
-        sites, share, router = self._rollout.sites, self._rollout.share, self._router()
-        waiting_for_ready, waiting_for_shift = self._rollout.waits(now)
-        demand = np.nan_to_num(self._staleness.last)
-        load = site_load(share, demand)
-        overflow = demand.sum(axis=0) - load.sum(axis=0)
-        plan = self._goal.plan
+        rollout, router, plan = self._rollout, self._router(), self._goal.plan
+        waiting_for_ready, waiting_for_shift = rollout.waits(now)
+        wanted, differences = self._differences()
         return View(
             config=self.config,
             network=self.network,
@@ -203,15 +192,14 @@ class Loop:
             fresh=self._staleness.fresh,
             forecast=self._forecast.next_sample().demand,
             accuracy=self._forecast.accuracy(),
-            share=share,
-            load=load,
-            peak=router.peak(share),
-            overflow=np.where(overflow > 1e-6 * demand.sum(axis=0), overflow, 0.0),
+            share=self._in_force(),
+            evidence=self._evidence(),
+            wanted=wanted,
+            differences=differences,
+            peak=router.peak(router.held.served(rollout.share)),
             desired=self._goal.replicas,
-            ordered=self._rollout.ordered,
-            ready=sites.ready,
-            online=sites.online,
-            stalled=sites.stalled,
+            ordered=rollout.ordered,
+            sites=rollout.sites,
             waiting_for_ready=waiting_for_ready,
             waiting_for_shift=waiting_for_shift,
             withheld=dict(self._withheld),
@@ -221,7 +209,13 @@ class Loop:
 
     def commanded(self) -> Snapshot:
         """The goal and the rollout: to be stored before their commands are published."""
-        return nest("rollout", self._rollout.snapshot()) | nest("goal", self._goal.snapshot())
+        return {
+            **nest("rollout", self._rollout.snapshot()),
+            **nest("goal", self._goal.snapshot()),
+            # To retire a name that the next config lacks.
+            "network.is_fixed": saved(self.network.is_fixed, "site"),
+            "network.capacity": saved(self.network.capacity, "content"),
+        }
 
     def learned(self) -> Snapshot:
         """What is known about demand: larger, and enough to store once an interval."""
@@ -229,6 +223,7 @@ class Loop:
             nest("outlook", self._forecast.snapshot())
             | nest("silence", self._staleness.snapshot())
             | nest("calendar", self._events.snapshot())
+            | nest("actual", self._actual.snapshot())
         )
 
     def restore_commanded(self, snapshot: Snapshot, names: Names, now: float) -> None:
@@ -246,64 +241,130 @@ class Loop:
         self._forecast.restore(part("outlook", snapshot))
         self._staleness.restore(part("silence", snapshot))
         self._events.restore(part("calendar", snapshot))
+        self._actual.restore(part("actual", snapshot))
         if not same_method:
             # A forecaster with no history says zero, which would be taken for known demand.
-            unrouted = np.zeros(self.names.shape)
-            began, limited = wall - self.config.sample_period, self._goal.overflowing
-            self._forecast.observe(self._staleness.last, began, unrouted, unrouted[0], limited)
-        self._wall, self._steering = wall, None
+            self._forecast.start_from(self._staleness.last, wall - self.config.sample_period)
+        self._wall, self._expected, self._split_router = wall, None, None
 
     def _outdated(self, round: Round) -> bool:
-        """Whether the config has changed, or a site has failed, since `round` was posed."""
-        sites = self._rollout.sites
-        return round.network is not self.network or bool(
-            (self._goal.at_most(sites) < round.problem.at_most)[sites.impaired].any()
-        )
+        """Whether the config has changed, or a site has failed or come back, since `round`."""
+        if round.network is not self.network:
+            return True
+        changed = round.sites.impaired != self._rollout.sites.impaired
+        return bool((changed & (self.network.at_most > 0)).any())
+
+    def _surging(self) -> bool:
+        if not (plan := self._goal.plan):
+            return False
+        need = self._router().peak(self._held().served(plan.share, self._goal.held_placed))
+        return bool((need > self._goal.replicas * self.network.capacity * (1 + _SURGE)).any())
+
+    def _adopt_sites(self, replicas: Mapping[int, tuple[int, Ints]], now: float) -> None:
+        rollout, fixed = self._rollout, self.network.is_fixed
+        sites = [j for j, (sent, _) in replicas.items() if sent > rollout.sent[j] and not fixed[j]]
+        for site in sites:
+            rollout.adopt_site(site, replicas[site][1], replicas[site][0])
+        if sites:
+            self._goal.adopt(sites, rollout.ordered, now)
+            self._forecast.trust_placement()
+            self._reasons.append(reasons.for_adoption(rollout.ordered[sites]))
+            self._guard_inherited()
 
     def _guard_inherited(self) -> None:
         """Replicas that we did not size ourselves stay until their nodes' demand is known."""
         no_split = (self._rollout.split_epochs == NEVER)[:, None]
-        self._staleness.adopt(np.where(no_split, self._reach, self._rollout.share.any(axis=2)))
-
-    def _adopt_reported(self, observed: Observed, now: float) -> None:
-        """A site's own word is the only record left when our state and the broker's are lost."""
-        epochs = observed.site_epoch.clip(min=0)
-        ahead = observed.online & (epochs > self._rollout.sent) & observed.ready.any(axis=1)
-        if ahead.any():
-            found = {int(j): (int(epochs[j]), observed.ready[j]) for j in np.flatnonzero(ahead)}
-            self.adopt(found, {}, self.epoch, now)
+        reach = np.isfinite(self.network.distance)
+        self._staleness.adopt(np.where(no_split, reach, self._rollout.share.any(axis=2)))
 
     def _planned_stretch(self) -> tuple[float, float]:
         return self._wall, self._wall + self.config.rollout.warmup + self.config.interval
 
     def _observe(self, observed: Observed, now: float) -> None:
+        rollout = self._rollout
+        # A site's own word is the only record left when our state and the broker's are lost.
         # Adopting publishes to every site, so with nothing else to go on it waits for counters:
         # by then the other sites have reconnected too.
         if self._goal.exists or self._staleness.known.any():
-            self._adopt_reported(observed, now)
-        before = self._rollout.sites
-        self._rollout.observe(observed, now)
-        sites = self._rollout.sites
-        news = [
-            *reasons.for_sites(self.names, before.online, sites.online),
-            *reasons.for_stalls(self.names, before.stalled, sites.stalled),
-        ]
+            epochs = observed.site_epoch.clip(min=0)
+            holding = np.flatnonzero(observed.online & observed.ready.any(axis=1)).tolist()
+            self._adopt_sites({j: (int(epochs[j]), observed.ready[j]) for j in holding}, now)
+
+        before, was_stuck = rollout.sites, self._stuck
+        rollout.observe(observed, now)
+        sites = rollout.sites
+        self._confirms = (observed.node_epoch != NEVER) & self._timing.confirm
+        known = self._confirms | self._actual.measured.any(axis=1)
+        self._stuck = known & (rollout.unconfirmed_for(now) > self._timing.confirm_timeout)
+
+        news = [*reasons.for_health(self.names, before, sites)]
+        news += reasons.for_stuck(self.names, was_stuck, self._stuck)
         if news:
             self._reasons += news
             self._trigger = "sites"
+        if news or sites.checks is not before.checks:
+            self._split_router = None
+
+    def _in_force(self) -> Floats:
+        return self._actual.best(self._rollout.applied)
+
+    def _held(self) -> Held:
+        """For placement, which also makes room for the pinned splits that are still waiting."""
+        network, held, sites = self.network, self._router().held, self._rollout.sites
+        nodes, closed = network.pinned_nodes, (network.at_most == 0) | (sites.limit == 0)
+        barred = closed | sites.cut_off[nodes, :, None]
+        possible = ~((network.pinned_share > 0) & barred).any(axis=1)
+        whole = network.pinned[nodes] & possible & (held.free[nodes] > 0)
+        return held.with_splits(nodes, network.pinned_share, whole)
 
     def _router(self) -> SplitRouter:
-        if self._steering is None:
-            routing = self.config.routing
-            self._steering = SplitRouter(
+        if self._split_router is None:
+            routing, checks = self.config.routing, self._rollout.sites.checks
+            self._expected = self._expected or self._forecast.next_sample()
+            self._split_router = SplitRouter(
                 network=self.network,
-                expected=self._forecast.next_sample(),
+                expected=self._expected,
                 known=self._staleness.known,
                 z=self._z,
                 min_shift=routing.min_shift,
                 follow=None if routing.revise else self._goal.plan,
+                held=self._actual.held(self._rollout.applied, self._stuck),
+                measured=self._actual.load,
+                down=checks.down if checks else None,
             )
-        return self._steering
+        return self._split_router
+
+    def _evidence(self) -> list[Evidence]:
+        sent, measured = self._rollout.split_epochs != NEVER, self._actual.measured.any(axis=1)
+        choices = measured, sent & self._confirms, sent
+        evidence: list[Evidence] = np.select(
+            choices, ("measured", "applied", "sent"), "none"
+        ).tolist()
+        return evidence
+
+    def _differences(self) -> tuple[Floats, dict[Cause, Bools]]:
+        """The wanted split, and for each cause the [node] whose split in force is another."""
+        network, rollout, nobody = self.network, self._rollout, np.zeros_like(self._stuck)
+        wanted, sent, checks = rollout.wanted, rollout.share, rollout.sites.checks
+        held_back = nobody if wanted is sent else np.asarray((wanted != sent).any(axis=(1, 2)))
+        down = held_back & self.config.paused
+        if checks:
+            down |= (checks.down & (rollout.applied > 0)).any(axis=(1, 2))
+        waiting = nobody.copy()
+        if (nodes := network.pinned_nodes).size:
+            pins, wanted = network.pinned[nodes, None], wanted.copy()
+            wanted[nodes] = np.where(pins, network.pinned_share, wanted[nodes])
+            waiting[nodes] = (pins & (abs(wanted[nodes] - sent[nodes]) > 1 - WHOLE)).any(
+                axis=(1, 2)
+            )
+        steered = rollout.split_epochs != NEVER
+        return wanted, {
+            "unconfirmed": self._stuck,
+            "site_down": down,
+            "not_followed": self._actual.deviation.any(axis=1) & steered & ~self._stuck & ~down,
+            "ramp": held_back & (not self.config.paused),
+            "pin_waits": waiting & steered & ~held_back,
+        }
 
     def _sound(self, problem: Problem, plan: Plan, whose: str) -> bool:
         found = faults(problem, plan)

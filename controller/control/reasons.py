@@ -8,14 +8,16 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import ORIGIN, Names
+from controller.config import Network
 from controller.control.load import WHOLE, site_load, site_peak
 from controller.control.placement.problem import Plan, Problem
-from controller.control.rollout import Breach, Commands
+from controller.control.rollout import Breach, Commands, SiteState
 
+_LISTED_NAMES = 6
 _LISTED_SPLITS = 20
 """Beyond this many in one step, splits are summed up by content."""
 
-Kind = Literal["replicas", "split", "overflow", "site", "solver", "withheld"]
+Kind = Literal["replicas", "split", "overflow", "site", "node", "solver", "withheld"]
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,10 @@ def for_overflow(names: Names, before: Floats, after: Floats) -> Iterator[Reason
         yield Reason("overflow", text, warning=bool(after[c]), content=content)
 
 
-def for_splits(names: Names, commands: Commands, ready: Ints, demand: Floats) -> Iterator[Reason]:
+def for_splits(
+    network: Network, commands: Commands, sites: SiteState, demand: Floats
+) -> Iterator[Reason]:
+    names = network.names
     before, after = commands.share_before[commands.nodes], commands.share[commands.nodes]
     changed = (before != after).any(axis=1)
     if changed.sum() > _LISTED_SPLITS:
@@ -80,9 +85,16 @@ def for_splits(names: Names, commands: Commands, ready: Ints, demand: Floats) ->
     for row, c in np.argwhere(changed):
         i, old, new = commands.nodes[row], before[row, :, c], after[row, :, c]
         node, content = names.nodes[i], names.contents[c]
-        lost = [names.sites[j] for j in np.flatnonzero((old > 0) & (ready[:, c] == 0))]
-        if lost:
-            why = f"no replica is ready at {', '.join(lost)}"
+        left = (old > 0) & (new == 0)
+        down = left & sites.checks.down[i, :, c] if sites.checks else left & False
+        if down.any():
+            why = f"its proxy finds {_listed(names.sites, down)} down"
+        elif (lost := left & (sites.ready[:, c] == 0)).any():
+            why = f"no replica is ready at {_listed(names.sites, lost)}"
+        elif network.pinned[i, c]:
+            why = "the split is pinned"
+        elif (leaving := (new < old) & network.draining).any():
+            why = f"{_listed(names.sites, leaving)} is being drained"
         elif new.sum() < WHOLE:
             why = f"forecast {rate(demand[i, c])} does not fit the replicas that are ready"
         else:
@@ -91,17 +103,67 @@ def for_splits(names: Names, commands: Commands, ready: Ints, demand: Floats) ->
         yield Reason("split", text, content=content, node=node)
 
 
-def for_sites(names: Names, was_online: Bools, online: Bools) -> Iterator[Reason]:
-    for j in np.flatnonzero(was_online != online):
-        news = "is back online" if online[j] else "is offline: its traffic moves at once"
-        yield Reason("site", f"{names.sites[j]} {news}", not online[j], site=names.sites[j])
+def for_health(names: Names, before: SiteState, after: SiteState) -> Iterator[Reason]:
+    """Each change that a new plan should answer."""
+    for j in np.flatnonzero((before.away != after.away) | (before.offline != after.offline)):
+        if after.offline[j]:
+            news = "is offline: its traffic moves at once"
+        elif after.away[j]:
+            news = "has lost its agent: its replicas go on serving, but it takes no orders"
+        else:
+            news = "is back online"
+        yield Reason("site", f"{names.sites[j]} {news}", bool(after.away[j]), site=names.sites[j])
+
+    known = (before.offline | after.offline)[:, None]
+    for cells, news, warning in (
+        (
+            after.failing & ~before.failing & ~known,
+            "is down for every proxy: placing it elsewhere",
+            True,
+        ),
+        (
+            after.doubted & ~before.doubted & ~after.failing & ~known,
+            "may be down: placing it elsewhere",
+            True,
+        ),
+        (before.doubted & ~after.doubted, "has been steady: using it again", False),
+        (
+            after.stalled & ~before.stalled,
+            "did not become ready in time, or stay so: placing it elsewhere",
+            True,
+        ),
+        (before.stalled & ~after.stalled, "may be tried again", False),
+    ):
+        for j in np.flatnonzero(cells.any(axis=1)):
+            site, one = names.sites[j], np.flatnonzero(cells[j])
+            content = names.contents[one[0]] if len(one) == 1 else None
+            text = f"{_listed(names.contents, cells[j])} at {site} {news}"
+            yield Reason("site", text, warning, site=site, content=content)
+
+    for links, news in (
+        (
+            after.cut_off & ~before.cut_off,
+            "cannot be reached from {}: placing their replicas elsewhere",
+        ),
+        (before.cut_off & ~after.cut_off, "may be tried again from {}"),
+    ):
+        for j in np.flatnonzero(links.any(axis=0)):
+            text = f"{names.sites[j]} {news.format(_listed(names.nodes, links[:, j]))}"
+            yield Reason("site", text, bool((links & after.cut_off).any()), site=names.sites[j])
 
 
-def for_stalls(names: Names, was_stalled: Bools, stalled: Bools) -> Iterator[Reason]:
-    for j, c in np.argwhere(stalled & ~was_stalled):
-        site, content = names.sites[j], names.contents[c]
-        text = f"{content} at {site} did not become ready in time: placing it elsewhere"
-        yield Reason("site", text, warning=True, site=site, content=content)
+def for_stuck(names: Names, before: Bools, after: Bools) -> Iterator[Reason]:
+    if (stuck := after & ~before).any():
+        text = (
+            f"no confirmation from {_listed(names.nodes, stuck)}: planning for the split in force"
+        )
+        yield Reason("node", text, warning=True)
+    if (freed := before & ~after).any():
+        yield Reason("node", f"{_listed(names.nodes, freed)} confirmed again")
+
+
+def for_adoption(replicas: Ints) -> Reason:
+    return Reason("site", f"adopted {replicas.sum()} live replicas at {len(replicas)} sites")
 
 
 def for_breach(names: Names, breach: Breach) -> Reason:
@@ -119,3 +181,9 @@ def _shares(names: Names, share: Floats) -> str:
     if share.sum() < WHOLE:
         parts.append(f"{ORIGIN} {1 - share.sum():.0%}")
     return f"({', '.join(parts)})"
+
+
+def _listed(names: tuple[str, ...], chosen: Bools) -> str:
+    found = [names[at] for at in np.flatnonzero(chosen)]
+    more = len(found) - _LISTED_NAMES
+    return ", ".join(found[:_LISTED_NAMES]) + (f" and {more:,} more" if more > 0 else "")

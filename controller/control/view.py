@@ -1,10 +1,20 @@
 """The loop at one moment, for metrics, the status page and the demo."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Config, Network
 from controller.control.forecast.accuracy import Accuracy
+from controller.control.load import site_load, split_distance
+from controller.control.rollout import SiteState
+
+Condition = Literal["unknown", "online", "unreachable", "draining", "blocked by pause", "drained"]
+Evidence = Literal["none", "sent", "applied", "measured"]
+Cause = Literal["unconfirmed", "site_down", "not_followed", "ramp", "pin_waits"]
 
 
 @dataclass(frozen=True)
@@ -24,24 +34,21 @@ class View:
     accuracy: Accuracy
 
     share: Floats
-    """[node, site, content]: the split last sent. The rest goes to the origin."""
-    load: Floats
-    """[site, content]: `demand` under `share`."""
+    """[node, site, content]: the split in force, as well as it is known."""
+    evidence: list[Evidence]
+    """[node]: how it is known."""
+    wanted: Floats
+    """[node, site, content]: the split that the controller is after."""
+    differences: dict[Cause, Bools]
+    """[node]: why the two differ, where that is more than a change on its way."""
     peak: Floats
-    """[site, content]: the forecast under `share`, with its margin."""
-    overflow: Floats
-    """[content]: the part of `demand` that `share` sends to the origin."""
+    """[site, content]: the forecast under the split last sent, with its margin."""
 
     desired: Ints
     """[site, content]: where the rollout is heading."""
     ordered: Ints
     """[site, content]: what the sites have been told so far."""
-    ready: Ints
-    """[site, content]"""
-    online: Bools
-    """[site]"""
-    stalled: Bools
-    """[site, content]: replicas did not become ready in time."""
+    sites: SiteState
     waiting_for_ready: float
     """Seconds that the oldest order has gone without progress."""
     waiting_for_shift: float
@@ -53,3 +60,60 @@ class View:
     """Of the latest plan, by term. Empty before the first."""
     gap: float | None
     """Of the latest plan, if its solver proved a bound."""
+
+    @property
+    def ready(self) -> Ints:
+        """[site, content]"""
+        return self.sites.ready
+
+    @cached_property
+    def load(self) -> Floats:
+        """[site, content]: `demand` under `share`."""
+        return site_load(self.share, np.nan_to_num(self.demand))
+
+    @cached_property
+    def overflow(self) -> Floats:
+        """[content]: the part of `demand` that goes to no site."""
+        total = np.nansum(self.demand, axis=0)
+        overflow = total - self.load.sum(axis=0)
+        return np.where(overflow > 1e-6 * total, overflow, 0.0)
+
+    @cached_property
+    def deviation(self) -> Floats:
+        """[node]: the share of its demand that goes elsewhere than is wanted, for a known cause."""
+        deviation = np.zeros(len(self.demand))
+        nodes = np.flatnonzero(np.any(list(self.differences.values()), axis=0))
+        apart = split_distance(self.share[nodes], self.wanted[nodes])
+        weight = np.nan_to_num(self.demand[nodes]) + 1e-9
+        deviation[nodes] = (apart * weight).sum(axis=1) / weight.sum(axis=1)
+        return deviation
+
+    @cached_property
+    def unreachable(self) -> Bools:
+        """[node, site]: the node's proxy cannot use the site, although it has or had replicas."""
+        sites, reach = self.sites, np.isfinite(self.network.distance)
+        if sites.checks is None:
+            return np.zeros_like(reach)
+        return np.asarray((sites.checks.down & sites.failing).any(axis=2) & reach) | sites.cut_off
+
+    @cached_property
+    def conditions(self) -> list[Condition]:
+        """[site]: what is known of it, and never what was merely asked of it."""
+        sites = self.sites
+        in_use = (self.ordered.sum(axis=1) + self.share.sum(axis=(0, 2)) > 0) | (self.epoch == 0)
+        # An agent that has never spoken leaves nothing to wait for.
+        unheard = sites.away & ~sites.confirmed & ~sites.ready.any(axis=1)
+        unreachable = (
+            sites.offline | unheard | (sites.failing.any(axis=1) & ~sites.ready.any(axis=1))
+        )
+        conditions: list[Condition] = []
+        for j, draining in enumerate(self.network.draining):
+            if draining and not in_use[j]:
+                conditions.append("drained")
+            elif unreachable[j]:
+                conditions.append("unreachable")
+            elif draining:
+                conditions.append("blocked by pause" if self.config.paused else "draining")
+            else:
+                conditions.append("online" if sites.confirmed[j] else "unknown")
+        return conditions

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from controller.base.arrays import Floats
 from controller.base.names import Names
 from controller.base.snapshot import Snapshot, nest, part
 from controller.config import Config
+from controller.control.demand import Measured
 from controller.control.driver import Answer, drive
 from controller.control.loop import Loop, Round, Verdict
 from controller.control.reasons import Reason
+from controller.control.retirement import InForce, with_retiring
 from controller.control.rollout import Commands, Observed
 from controller.control.view import View
 from controller.daemon.inbox import Retained
@@ -44,6 +47,9 @@ class Engine:
         self._cleared: list[Outgoing] = []
         self._has_learned = False
         self._unsaved_samples = 0
+        self._config = config
+        """Without the names that are retiring, which `loop.config` has."""
+        self._silent_since: dict[str, float] = {}
         self.loop = self._new_loop(config)
 
     def restore(self, now: float, wall: float) -> tuple[Snapshot, Names] | None:
@@ -53,6 +59,9 @@ class Engine:
             # Going live keeps what the time in shadow mode has taught.
             learned = Store(self._store.folder / SHADOW_FOLDER).load(_LEARNED)
         if commanded:
+            config = with_retiring(self._config, InForce.from_snapshot(*commanded))
+            if config is not self._config:
+                self.loop = self._new_loop(config)
             self.loop.restore_commanded(*commanded, now)
             self._clear_removed(commanded[1].sites, commanded[1].nodes)
             log.info("continuing from epoch %d, stored in %s", self.loop.epoch, self._store.folder)
@@ -67,14 +76,31 @@ class Engine:
         return part("meter", snapshot), names
 
     def reconfigure(self, config: Config, now: float, wall: float) -> None:
-        old, self.loop = self.loop, self._new_loop(config)
-        self.loop.restore_commanded(old.commanded(), old.names, now)
-        self.loop.restore_learned(old.learned(), old.names, wall)
-        self._clear_removed(old.names.sites, old.names.nodes)
+        self._config = config
+        self._rebuild(with_retiring(config, self._in_force()), now, wall)
 
-    def sample(self, rates: Floats, wall: float) -> bool:
+    def retire(self, now: float, wall: float) -> None:
+        """Forget each name that has left the config and is no longer in use."""
+        names, config = self.loop.names, self._config
+        if names.shape == (len(config.access_nodes), len(config.sites), len(config.contents)):
+            return
+        silent = compress(names.nodes, self.loop.view(now).fresh.sum(axis=1) == 0)
+        self._silent_since = {node: self._silent_since.get(node, now) for node in silent}
+        patience = config.demand.forget_after
+        gone = [node for node, since in self._silent_since.items() if now - since > patience]
+        config = with_retiring(config, self._in_force(), gone)
+        if names.shape != (len(config.access_nodes), len(config.sites), len(config.contents)):
+            self._rebuild(config, now, wall)
+
+    def inherit(self, found: Retained, now: float, wall: float) -> None:
+        """Before `adopt`: make room for the names in use that only the broker remembers."""
+        config = with_retiring(self.loop.config, found.in_force(self._config))
+        if config is not self.loop.config:
+            self._rebuild(config, now, wall)
+
+    def sample(self, rates: Floats, wall: float, measured: Measured | None = None) -> bool:
         """Learn from a sample. True when it is time for `save_learned`."""
-        self.loop.sample(rates, wall)
+        self.loop.sample(rates, wall, measured)
         self._unsaved_samples += 1
         if not self._has_learned:
             return not np.isnan(rates).all()
@@ -136,12 +162,21 @@ class Engine:
             log.log(level, "%s", reason.text, extra={"fields": known})
         return self.loop.view(now), reasons
 
+    def _in_force(self) -> InForce:
+        return InForce.from_snapshot(self.loop.commanded(), self.loop.names)
+
+    def _rebuild(self, config: Config, now: float, wall: float) -> None:
+        old, self.loop = self.loop, self._new_loop(config)
+        self.loop.restore_commanded(old.commanded(), old.names, now)
+        self.loop.restore_learned(old.learned(), old.names, wall)
+        self._clear_removed(old.names.sites, old.names.nodes)
+
     def _new_loop(self, config: Config) -> Loop:
         if self._shadow:
             # No agent will confirm a command that was never sent.
             rollout = config.rollout.model_copy(update={"confirm": False})
             config = config.model_copy(update={"rollout": rollout})
-        return Loop(config)
+        return Loop(config, failover=not self._shadow)
 
     def _clear_removed(self, sites: Iterable[str], nodes: Iterable[str]) -> None:
         """Have the broker forget the retained topics of names that have left the config."""

@@ -4,13 +4,18 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from controller.base.logs import Throttled
+from controller.base.names import Names, is_name
 from controller.config import Config, Network
 from controller.control.demand import Meter
-from controller.control.rollout import NEVER, Observed
+from controller.control.retirement import InForce
+from controller.control.rollout import Observed
 from controller.daemon.clock import Clock
 from controller.daemon.monitoring.telemetry import Telemetry
-from controller.protocol.codec import counts_of
+from controller.daemon.statuses import Statuses
+from controller.protocol.codec import counts_of, shares_of
 from controller.protocol.messages import (
     AccessStatus,
     Address,
@@ -26,6 +31,7 @@ from controller.protocol.mqtt import Incoming
 
 log = logging.getLogger(__name__)
 
+_CLASH = "two agents report under one name, so demand is missed; give each its own --reporter"
 _BURST_SECONDS = 10
 _LONGEST_NAME = 128
 _CREDIBLE_EPOCH = 2**48
@@ -43,37 +49,70 @@ class Retained:
     epoch: int = 0
     """The highest that a controller's status has shown."""
 
-
-@dataclass(frozen=True)
-class _Applied:
-    epoch: int
-    offline_since: float | None
+    def in_force(self, config: Config) -> InForce:
+        """A site that splits name but that has no order is taken to be fixed, and is left out."""
+        contents = sorted(
+            {content for order in self.replicas.values() for content in order.replicas}
+        )
+        names = Names(
+            *(tuple(filter(is_name, each)) for each in (self.splits, self.replicas, contents))
+        )
+        replicas = [counts_of(self.replicas[site].replicas, names) for site in names.sites]
+        used = [shares_of(self.splits[node].split, names) > 0 for node in names.nodes]
+        fixed = [
+            site in config.sites and config.sites[site].fixed is not None for site in names.sites
+        ]
+        return InForce(
+            names,
+            np.array(replicas, np.int64).reshape(names.shape[1:]),
+            np.array(used, bool).reshape(names.shape),
+            np.array(fixed, bool),
+            np.ones(len(names.contents)),
+        )
 
 
 class Inbox:
     def __init__(
-        self, config: Config, clock: Clock, telemetry: Telemetry, on_status: Callable[[], None]
+        self,
+        config: Config,
+        clock: Clock,
+        telemetry: Telemetry,
+        on_status: Callable[[], None],
+        *,
+        shadow: bool = False,
     ) -> None:
         self._clock, self._telemetry, self._on_status = clock, telemetry, on_status
         self._topics = Topics(config.mqtt.prefix)
         self._warnings = Throttled(log)
         self._allowance: dict[tuple[str, str], tuple[float, float]] = {}
-        self._sites: dict[str, SiteStatus] = {}
-        self._nodes: dict[str, dict[str, _Applied]] = {}
         self.retained = Retained()
-        self._configure(config)
+        network = Network.from_config(config)
+        self._statuses = Statuses(config, network, shadow=shadow)
+        self._configure(config, network)
 
-    def reconfigure(self, config: Config) -> None:
-        baselines, names = self.meter.snapshot(), self._names
-        self._configure(config)
+    def follow(self, config: Config) -> None:
+        """Take up the loop's config, if that has changed."""
+        if config is self._config:
+            return
+        baselines, names, network = self.meter.snapshot(), self._names, Network.from_config(config)
+        self._configure(config, network)
+        self._statuses.configure(config, network)
         self.meter.restore(baselines, names, self._clock.now())
         self._telemetry.unknown_names.clear()
 
-    def _configure(self, config: Config) -> None:
-        self._limits, self._forget_after = config.limits, config.demand.forget_after
-        self._names = Network.from_config(config).names
+    def reconnected(self) -> None:
+        """Call it before the broker replays what it holds."""
+        self.retained = Retained()
+        self._statuses.reconnected(self._clock.now())
+
+    def _configure(self, config: Config, network: Network) -> None:
+        self._config, self._limits, self._names = config, config.limits, network.names
         self.meter = Meter(
-            self._names, config.sample_period, self._forget_after, config.limits.reporters
+            network.names,
+            config.sample_period,
+            config.demand.forget_after,
+            config.limits.reporters,
+            network.total_capacity,
         )
 
     def receive(self, message: Incoming) -> ControllerStatus | None:
@@ -89,23 +128,14 @@ class Inbox:
             return None
 
     def observed(self) -> Observed:
-        names, now = self._names, self._clock.now()
-        observed = Observed.unheard(names)
-        for j, site in enumerate(names.sites):
-            if status := self._sites.get(site):
-                observed.heard[j], observed.online[j] = True, status.online
-                observed.site_epoch[j] = NEVER if status.epoch is None else status.epoch
-                observed.ready[j] = counts_of(status.ready, names)
-        for i, node in enumerate(names.nodes):
-            if reporters := self._nodes.get(node):
-                # A proxy outlives its agent, so an offline one counts until it is long gone.
-                epochs = [
-                    applied.epoch
-                    for applied in reporters.values()
-                    if now - (applied.offline_since or now) <= self._forget_after
-                ]
-                observed.node_epoch[i] = min(epochs or [a.epoch for a in reporters.values()])
-        return observed
+        return self._statuses.observed(self._clock.now())
+
+    def problems(self) -> dict[str, list[str]]:
+        """By access node, what is wrong there, in words."""
+        found = self._statuses.problems()
+        for node in self.meter.clashing(self._clock.now()):
+            found.setdefault(self._names.nodes[node], []).append(_CLASH)
+        return found
 
     def _dispatch(self, address: Address, message: Incoming) -> ControllerStatus | None:
         kind, name, reporter = address
@@ -163,30 +193,13 @@ class Inbox:
             return
         status = SiteStatus.decode(payload)
         self._check_epoch(status.epoch)
-        if site not in self._names.site_index:
-            status = status.model_copy(update={"ready": self._configured(status.ready)})
-        if status != self._sites.get(site):
-            self._sites[site] = status
+        if self._statuses.note_site(site, status):
             self._on_status()
 
     def _note_node(self, node: str, reporter: str, payload: bytes) -> None:
-        reporters = self._nodes.setdefault(node, {})
-        if not payload:
-            reporters.pop(reporter, None)
-            return
-        status = AccessStatus.decode(payload)
-        self._check_epoch(status.epoch)
-        if reporter not in reporters and len(reporters) >= self._limits.reporters:
-            offline = [name for name, applied in reporters.items() if applied.offline_since]
-            if not offline:
-                raise Refused("too_many_reporters", "more than limits.reporters for one node")
-            del reporters[offline[0]]
-        before = reporters.get(reporter, _Applied(NEVER, None))
-        reporters[reporter] = _Applied(
-            epoch=before.epoch if status.epoch is None else status.epoch,
-            offline_since=None if status.online else before.offline_since or self._clock.now(),
-        )
-        if reporters[reporter].epoch != before.epoch:
+        status = AccessStatus.decode(payload) if payload else None
+        self._check_epoch(status.epoch if status else None)
+        if self._statuses.note_node(node, reporter, status, self._clock.now()):
             self._on_status()
 
     def _keep_command(self, address: Address, payload: bytes) -> None:
@@ -203,9 +216,6 @@ class Inbox:
         ours = self._telemetry.view.epoch if self._telemetry.view else 0
         if epoch is not None and epoch > max(credible, ours + 1000):
             raise Refused("bad_field", f"no controller has sent epoch {epoch}")
-
-    def _configured(self, ready: dict[str, int]) -> dict[str, int]:
-        return {name: n for name, n in ready.items() if name in self._names.content_index}
 
     def _note_unknown(self, what: str, name: str) -> bool:
         """Remember a name that is not in the config. False if there is no room for it."""

@@ -99,7 +99,9 @@ class Leadership:
 
     async def _watch(self, connection: Connection) -> None:
         try:
-            await connection.subscribe(self._topics.counters("#"))
+            self._inbox.reconnected()
+            topics = self._topics
+            await connection.subscribe(topics.counters("#"), topics.access_status("+", "#"))
             self._telemetry.connected = self._open = True
             await asyncio.Future()
         finally:
@@ -123,7 +125,8 @@ class Leadership:
     async def _lead(self, connection: Connection) -> None:
         """Returns only to give way to another controller."""
         farewell, connection.farewell = connection.farewell, None
-        self._rival, self._inbox.retained = None, Retained()
+        self._rival = None
+        self._inbox.reconnected()
         try:
             await self._replay(connection, self._topics.controller)
             if self._rival:

@@ -3,7 +3,9 @@
 import asyncio
 import logging
 import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 from controller.base import logs, systemd
@@ -55,7 +57,7 @@ class Daemon:
             mqtt = mqtt.model_copy(update={"host": LOOPBACK})
         self._store = Store(config.state_dir / SHADOW_FOLDER if shadow else config.state_dir)
         self._engine = Engine(config, self._store, shadow=shadow)
-        self._inbox = Inbox(config, self._clock, self.telemetry, self._wake.set)
+        self._inbox = Inbox(config, self._clock, self.telemetry, self._wake.set, shadow=shadow)
         self._leadership = Leadership(mqtt, self._inbox, self.telemetry, self._wake.set)
         problems = self._store.folder / "problems"
         self._solves = SolveRunner(solver or SolverProcess(), problems, self._wake.set)
@@ -115,6 +117,7 @@ class Daemon:
     async def _restore(self) -> None:
         now = self._clock.now()
         baselines = await asyncio.to_thread(self._engine.restore, now, self._clock.wall())
+        self._inbox.follow(self._engine.loop.config)
         if baselines:
             self._inbox.meter.restore(*baselines, now)
         await self._report()
@@ -165,8 +168,12 @@ class Daemon:
         if sampling:
             rates = self._inbox.meter.sample(self._clock.now())
             began = self._clock.wall() - self._config.sample_period
-            save = await asyncio.to_thread(self._engine.sample, rates, began)
+            save = await asyncio.to_thread(
+                self._engine.sample, rates, began, self._inbox.meter.measured
+            )
         if self._leadership.ready:
+            if sampling:
+                await self._rebuild(self._engine.retire)
             await self._decide()
         if save:
             await asyncio.to_thread(self._engine.save_learned, self._inbox.meter.snapshot())
@@ -176,12 +183,14 @@ class Daemon:
 
     async def _decide(self) -> None:
         engine, rounds = self._engine, self._solves
-        fleet, now = self._inbox.observed(), self._clock.now()
         if found := self._leadership.take_found():
-            await asyncio.to_thread(engine.adopt, found, fleet, now)
+            await self._rebuild(partial(engine.inherit, found))
+        observed, now = self._inbox.observed(), self._clock.now()
+        if found:
+            await asyncio.to_thread(engine.adopt, found, observed, now)
         solved = rounds.take()
         answer = Answer(solved.round, solved.plan) if solved else None
-        decided = await asyncio.to_thread(engine.decide, fleet, answer, not rounds.current, now)
+        decided = await asyncio.to_thread(engine.decide, observed, answer, not rounds.current, now)
         self._leadership.send(decided.messages, engine.loop.epoch)
 
         if solved and decided.verdict:
@@ -203,6 +212,7 @@ class Daemon:
         telemetry = self.telemetry
         telemetry.view, reasons = await asyncio.to_thread(self._engine.report, self._clock.now())
         telemetry.last_heard = self._inbox.meter.last_heard()
+        telemetry.problems = self._inbox.problems()
         telemetry.state_saved = self._store.healthy
         telemetry.decisions.extend((self._clock.wall(), reason) for reason in reasons)
 
@@ -225,12 +235,15 @@ class Daemon:
         systemd.notify("READY=1")
 
     async def _reconfigure(self, config: Config) -> None:
-        clock = self._clock
-        await asyncio.to_thread(self._engine.reconfigure, config, clock.now(), clock.wall())
-        self._inbox.reconfigure(config)
+        await self._rebuild(partial(self._engine.reconfigure, config))
         if config.log != self._config.log:
             logs.configure(config.log.level, config.log.format)
         self._config = config
+
+    async def _rebuild(self, change: Callable[[float, float], None]) -> None:
+        """Make a `change` that may replace the loop, and keep the inbox on the same names."""
+        await asyncio.to_thread(change, self._clock.now(), self._clock.wall())
+        self._inbox.follow(self._engine.loop.config)
 
     def _show_progress(self) -> None:
         """Only the control task calls this, so a loop that is stuck starves the watchdog."""

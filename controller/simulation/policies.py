@@ -8,10 +8,11 @@ import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Config, Network
+from controller.control.demand import Measured
 from controller.control.driver import Answer, drive
 from controller.control.load import site_load
 from controller.control.loop import Loop
-from controller.control.rollout import Commands, Observed
+from controller.control.rollout import Commands, Observed, ProxyChecks
 from controller.control.rollout.slots import fill
 from controller.formats.trace import Trace
 from controller.simulation.fast_solver import FastSolver
@@ -35,7 +36,8 @@ class Policy(Protocol):
     def decide(self, sites: SimulatedSites, now: float) -> Decision:
         """Order replicas from `sites`, and split the sample that begins at `now`."""
 
-    def observe(self, rates: Floats, wall: float) -> None: ...
+    def observe(self, rates: Floats, wall: float, age: float) -> None:
+        """`rates` were counted over a period that ended `age` periods before the sample did."""
 
 
 def make_policy(name: str, config: Config, trace: Trace, hpa_target: float) -> Policy:
@@ -68,7 +70,9 @@ class LoopPolicy:
     def __init__(self, config: Config) -> None:
         # The simulated sites always report, and a pause would leave nothing to simulate.
         rollout = config.rollout.model_copy(update={"confirm": True})
-        self._loop = Loop(config.model_copy(update={"rollout": rollout, "paused": False}))
+        self._loop = Loop(
+            config.model_copy(update={"rollout": rollout, "paused": False}), failover=False
+        )
         self._observed = Observed.unheard(self._loop.names)
         self._observed.heard[:] = True
         self._ordered = np.zeros_like(self._observed.ready)
@@ -90,12 +94,18 @@ class LoopPolicy:
         unplaced = (view.forecast * (1 - view.share.sum(axis=1))).sum(axis=0)
         return Decision(view.share, forecast, view.peak.sum(axis=0) + unplaced)
 
-    def observe(self, rates: Floats, wall: float) -> None:
-        self._loop.sample(rates, wall)
+    def observe(self, rates: Floats, wall: float, age: float) -> None:
+        measured = Measured.nothing(self._loop.names)
+        measured.age[:] = age
+        self._loop.sample(rates, wall, measured)
 
     def _obey(self, sites: SimulatedSites) -> None:
         sites.order(self._ordered)
-        self._observed.ready, self._observed.online = sites.ready, sites.online.copy()
+        observed, shape = self._observed, self._loop.names.shape
+        if (observed.online != sites.online).any():
+            down = np.broadcast_to(~sites.online[:, None], shape)
+            observed.checks = ProxyChecks(np.zeros(shape, bool), down) if down.any() else None
+        observed.ready, observed.online = sites.ready, sites.online.copy()
 
 
 class Hpa:
@@ -116,7 +126,7 @@ class Hpa:
         sites.order(_allowed(self._network, np.maximum(stable, share.any(axis=0))))
         return Decision(share)
 
-    def observe(self, rates: Floats, wall: float) -> None:
+    def observe(self, rates: Floats, wall: float, age: float) -> None:
         self._rates = np.where(np.isnan(rates), self._rates, rates)
 
 
@@ -133,7 +143,7 @@ class Static:
         sites.order(self._replicas)
         return Decision(_nearest(self._network, sites.online))
 
-    def observe(self, rates: Floats, wall: float) -> None:
+    def observe(self, rates: Floats, wall: float, age: float) -> None:
         pass
 
 

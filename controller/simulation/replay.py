@@ -52,11 +52,15 @@ def replay(
     policy: str = "default",
     *,
     hpa_target: float = HPA_TARGET,
+    report_delay: float = 0.0,
     settling: int | None = None,
     decisions: TextIO | None = None,
     advance: Callable[[], object] = bool,
 ) -> RunResult:
-    """`decisions` gets a line of JSON for each sample, and `advance` is called after each."""
+    """`decisions` gets a line of JSON for each sample, and `advance` is called after each.
+
+    Each report covers a period that ended `report_delay` seconds before its sample did.
+    """
     trace, network = workload.trace, Network.from_config(config)
     samples, _, contents = trace.rates.shape
     settling = settling_samples(samples) if settling is None else settling
@@ -66,7 +70,7 @@ def replay(
         *(np.full((samples, size), np.nan) for size in [contents] * 5 + [len(config.sites)])
     )
 
-    before = sites.held
+    before, age = sites.held, report_delay / trace.period
     for at, measured in enumerate(trace.rates):
         now = trace.start + at * trace.period
         share, forecast, peak = decider.decide(sites, now)
@@ -85,7 +89,8 @@ def replay(
         history.forecast[at], history.peak[at] = forecast, peak
         history.replicas[at] = held.sum(axis=1)
 
-        decider.observe(measured, now)
+        earlier = trace.rates[max(at - 1, 0)]
+        decider.observe(measured + age * np.nan_to_num(earlier - measured), now, age)
         sites.age()
         before = held
         advance()

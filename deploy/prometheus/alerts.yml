@@ -128,6 +128,36 @@ groups:
           summary: Site {{ $labels.site }} is offline.
           runbook: docs/runbook.md#cdnsiteoffline
 
+      - alert: CdnSiteUnreachable
+        expr: |
+          (cdn_site_unreachable_nodes > 0 unless cdn_site_drained == 1)
+          and on (job, instance) instance:cdn_in_charge:bool
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Site {{ $labels.site }} cannot be used from {{ $value }} access nodes.
+          runbook: docs/runbook.md#cdnsiteunreachable
+
+      - alert: CdnSplitNotFollowed
+        expr: |
+          cdn_split_deviation_ratio{cause!="ramp"} > 0.05
+          and on (job, instance) instance:cdn_in_charge:bool
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $value | humanizePercentage }} of the traffic from {{ $labels.node }} is not where
+            it is wanted ({{ $labels.cause }}).
+          runbook: docs/runbook.md#cdnsplitnotfollowed
+
+      - alert: CdnProxyProblem
+        expr: cdn_node_problems > 0 and on (job, instance) instance:cdn_in_charge:bool
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The agent at {{ $labels.node }} reports a fault that defeats steering.
+          runbook: docs/runbook.md#cdnproxyproblem
+
       - alert: CdnRolloutStuck
         expr: |
           cdn_rollout_wait_seconds

@@ -285,3 +285,40 @@ tests:
             exp_annotations:
               summary: Replicas at ams did not become ready, and are placed elsewhere.
               runbook: docs/runbook.md#cdnsitestalled
+
+  - name: the proxies do not do as they are asked
+    interval: 1m
+    input_series:
+      - {series: 'cdn_role{job="c", instance="a", role="leading"}', values: 1x10}
+      - {series: 'cdn_broker_connected{job="c", instance="a"}', values: 1x10}
+      - {series: 'cdn_site_unreachable_nodes{job="c", instance="a", site="ams"}', values: 0 2x9}
+      - {series: 'cdn_site_unreachable_nodes{job="c", instance="a", site="old"}', values: 2x10}
+      - {series: 'cdn_site_drained{job="c", instance="a", site="old"}', values: 1x10}
+      - {series: 'cdn_split_deviation_ratio{job="c", instance="a", node="paris", cause="not_followed"}', values: 0.3x10}
+      - {series: 'cdn_split_deviation_ratio{job="c", instance="a", node="rome", cause="ramp"}', values: 0.9x10}
+      - {series: 'cdn_node_problems{job="c", instance="a", node="paris"}', values: 1x10}
+      - {series: 'cdn_node_problems{job="c", instance="b", node="paris"}', values: 1x10}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: CdnSiteUnreachable, exp_alerts: []}
+      - eval_time: 3m
+        alertname: CdnSiteUnreachable
+        exp_alerts:
+          - exp_labels: {severity: critical, job: c, instance: a, site: ams}
+            exp_annotations:
+              summary: Site ams cannot be used from 2 access nodes.
+              runbook: docs/runbook.md#cdnsiteunreachable
+      - {eval_time: 4m, alertname: CdnSplitNotFollowed, exp_alerts: []}
+      - eval_time: 7m
+        alertname: CdnSplitNotFollowed
+        exp_alerts:
+          - exp_labels: {severity: warning, job: c, instance: a, node: paris, cause: not_followed}
+            exp_annotations:
+              summary: 30% of the traffic from paris is not where it is wanted (not_followed).
+              runbook: docs/runbook.md#cdnsplitnotfollowed
+      - eval_time: 7m
+        alertname: CdnProxyProblem
+        exp_alerts:
+          - exp_labels: {severity: warning, job: c, instance: a, node: paris}
+            exp_annotations:
+              summary: The agent at paris reports a fault that defeats steering.
+              runbook: docs/runbook.md#cdnproxyproblem

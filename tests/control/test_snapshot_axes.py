@@ -1,13 +1,20 @@
 """A reload carries state over by name, which works only where each axis says what it is."""
 
-import numpy as np
 import pytest
 
-from controller.base.names import Names
+from controller.config import Network
 from controller.control.demand.staleness import Staleness
 from controller.control.rollout import Rollout, Timing
+from tests.support.configs import config
 
-NAMES = Names(tuple("ab"), tuple("cde"), tuple("fghi"))
+NETWORK = Network.from_config(
+    config(
+        access_nodes={node: {"distances": {"c": 1}} for node in "ab"},
+        sites={site: {"max_replicas": 4} for site in "cde"},
+        contents={content: {"replica_capacity": 1} for content in "fghi"},
+    )
+)
+NAMES = NETWORK.names
 AXIS_OF_LENGTH = {2: "node", 3: "site", 4: "content"}
 
 
@@ -15,7 +22,7 @@ AXIS_OF_LENGTH = {2: "node", 3: "site", 4: "content"}
     "build",
     [
         lambda: Staleness(NAMES, patience=2),
-        lambda: Rollout(NAMES, np.ones((2, 3), bool), np.full(3, 4), Timing(True, 1, 1, 1)),
+        lambda: Rollout(NETWORK, Timing(True, 1, 1, 1)),
     ],
     ids=["staleness", "rollout"],
 )

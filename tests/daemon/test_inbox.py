@@ -133,7 +133,7 @@ def test_a_node_has_applied_what_its_slowest_reporter_has():
 def test_a_status_sent_before_the_site_was_configured_counts():
     desk = Desk()
     desk.send("sites/lon/status", {"online": True, "epoch": 2, "ready": {"video": 4}})
-    desk.inbox.reconfigure(config(sites=settings()["sites"] | {"lon": {"max_replicas": 9}}))
+    desk.inbox.follow(config(sites=settings()["sites"] | {"lon": {"max_replicas": 9}}))
     assert desk.inbox.observed().ready[:, 0].tolist() == [0, 0, 4]
 
 

@@ -6,37 +6,53 @@ import numpy as np
 
 from controller.config import Config, Network
 from controller.control.forecast.accuracy import Accuracy
+from controller.control.rollout import SiteState
 from controller.control.view import View
 from controller.daemon.clock import Clock
 from controller.daemon.monitoring.telemetry import RoundReport, Telemetry
 from tests.support.configs import config
 
 
-def view_of(settings, demand, share, ready, **fields):
+def view_of(settings, demand, share, ready, online=None, stalled=None, checks=None, **fields):
     network = Network.from_config(settings)
     demand, share, ready = np.array(demand, float), np.array(share, float), np.array(ready)
     known = np.nan_to_num(demand)
     load = np.einsum("ijc,ic->jc", share, known)
     ones = np.ones(demand.shape[1])
+    online = np.ones(len(ready), bool) if online is None else online
+    failing = ~online[:, None] & (ready > 0)
+    sites = SiteState(
+        ready=ready,
+        limit=ready,
+        failing=failing,
+        doubted=failing,
+        stalled=np.zeros(ready.shape, bool) if stalled is None else stalled,
+        agent_online=online,
+        away=~online,
+        offline=~online,
+        confirmed=online,
+        cut_off=np.zeros(network.distance.shape, bool),
+        checks=checks,
+    )
     usual = {
         "epoch": 7,
         "fresh": ~np.isnan(demand),
         "forecast": known * 1.1,
         "accuracy": Accuracy(200 * ones, ones, 0.005 * ones, 0.04 * ones, 0.06 * ones),
-        "load": load,
+        "evidence": ["applied"] * len(demand),
+        "wanted": share,
+        "differences": {"unconfirmed": np.zeros(len(demand), bool)},
         "peak": load * 1.25,
-        "overflow": (known.sum(axis=0) - load.sum(axis=0)).round(6),
         "desired": ready,
         "ordered": ready,
-        "online": np.ones(len(ready), bool),
-        "stalled": np.zeros(ready.shape, bool),
+        "sites": sites,
         "waiting_for_ready": 0.0,
         "waiting_for_shift": 0.0,
         "withheld": {},
         "cost": {"distance": 12.5, "maintain": 50.0, "add": 4.0, "remove": 0.0},
         "gap": 0.001,
     }
-    return View(settings, network, demand=demand, share=share, ready=ready, **usual | fields)
+    return View(settings, network, demand=demand, share=share, **usual | fields)
 
 
 def telemetry_of(view):

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -29,7 +30,10 @@ def doc(name):
 
 
 def everything():
-    return text_of(small(config(metrics={"per_node": True})))
+    differences = {"unconfirmed": np.array([True, False])}
+    telemetry = small(config(metrics={"per_node": True}), differences=differences)
+    telemetry.problems = {"paris": ["backend video has sticky sessions"]}
+    return text_of(telemetry)
 
 
 def test_the_metrics_page_lists_each_metric_as_it_is_exported():

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from controller.control.demand import Measured
 from controller.control.driver import Answer, drive
 from controller.control.loop import Loop
 from controller.control.placement.greedy import greedy
-from controller.control.rollout import Observed
+from controller.control.rollout import Observed, ProxyChecks
 from tests.support.configs import config
 
 START = 1_767_225_600.0
@@ -21,6 +22,14 @@ class Bench:
         self.drains = True
         """False: a site puts off a command that removes replicas, and reports its old epoch."""
         self._sent = self.fleet.site_epoch.copy()
+        self.applied = np.zeros(self.loop.names.shape)
+        self.deaf = np.zeros(len(self.applied), dtype=bool)
+        """By node: it applies no new split."""
+        self.serves = None
+        """If set, the proxies count by site, and this turns their splits into what they count."""
+        self.mute = np.zeros(len(self.held), dtype=bool)
+        """By site: its agent has said nothing on this connection."""
+        self._mail = {}
         self.commands, self.verdicts, self.triggers, self.reasons = [], [], [], []
 
     @property
@@ -31,7 +40,10 @@ class Bench:
         """`rates` is by node; None is silence."""
         rates = np.array(rates, dtype=float).reshape(len(rates), -1)
         for _ in range(samples):
-            self.loop.sample(rates, self.now)
+            measured = Measured.nothing(self.loop.names)
+            if self.serves:
+                measured = measured._replace(share=self.serves(self.applied), by_site=rates > 0)
+            self.loop.sample(rates, self.now, measured)
             self.now += self.loop.config.sample_period
             self._drive(self._solve)
         return self
@@ -54,7 +66,7 @@ class Bench:
         self.commands.append(commands)
         self.held = commands.replicas
         self._sent[commands.sites] = commands.epoch
-        self.fleet.node_epoch[commands.nodes] = commands.epoch
+        self._mail |= {node: (commands.epoch, commands.share[node]) for node in commands.nodes}
         self._report()
 
     def reload(self, **overrides):
@@ -63,12 +75,23 @@ class Bench:
         self.loop.restore_learned(old.learned(), old.names, self.now)
         return self
 
+    def check(self, *down):
+        """The proxies find these (node, site) down, and the rest up. A node may be a slice."""
+        cells = np.zeros(self.loop.names.shape, dtype=bool)
+        for link in down:
+            cells[link] = True
+        self.fleet.checks = ProxyChecks(~cells, cells)
+        self.settle()
+        return self
+
     def said(self, phrase):
         return [text for text in self.reasons if phrase in text]
 
     def _report(self):
         ready = self.fleet.ready
-        self.fleet.heard[:] = True
+        self.fleet.heard[:] = ~self.mute
+        for node in [node for node in self._mail if not self.deaf[node]]:
+            self.fleet.node_epoch[node], self.applied[node] = self._mail.pop(node)
         obeys = self.drains | (ready <= self.held).all(axis=1)
         self.fleet.site_epoch[obeys] = np.maximum(self.fleet.site_epoch, self._sent)[obeys]
         # A replica stops being ready as it starts to drain, however long that takes.

@@ -1,21 +1,58 @@
 """The reporters of every access node, summed into samples."""
 
 from collections import defaultdict
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from controller.base.arrays import Floats
+from controller.base.arrays import Bools, Floats
 from controller.base.names import Names
 from controller.base.snapshot import Snapshot, saved
+from controller.control.demand.by_site import SiteCounts
 from controller.control.demand.reporter import Reporter
 from controller.protocol.messages import Counters, Refused
+
+_LARGEST_RESPONSE = 1e12
+_CLASH_MEMORY = 60
+_HANDOVER = 6
+"""Samples for which a new reporter may have run beside the one that it replaces."""
+
+
+class Measured(NamedTuple):
+    """What else the reports of a sample said."""
+
+    share: Floats | None
+    """[node, site, content]: where the proxies sent the requests."""
+    by_site: Bools
+    """[node, content]: where `share` is known."""
+    age: Floats
+    """[node]: how long before the end of the sample its reports ended, in periods, up to 1."""
+    response_size: Floats
+    """[content]: the mean, in bytes; NaN if no bytes were counted."""
+
+    @classmethod
+    def nothing(cls, names: Names) -> Self:
+        nodes, _, contents = names.shape
+        unknown = np.full(contents, np.nan)
+        return cls(None, np.zeros((nodes, contents), dtype=bool), np.zeros(nodes), unknown)
 
 
 class Meter:
     def __init__(
-        self, names: Names, period: float, forget_after: float, max_reporters: int
+        self,
+        names: Names,
+        period: float,
+        forget_after: float,
+        max_reporters: int,
+        capacity: Floats | float = np.inf,
     ) -> None:
+        """`capacity` [content]: what the whole fleet could serve. It bounds a first rate."""
         self.names = names
+        self.measured = Measured.nothing(names)
+        """Of the latest sample."""
+        self._capacity = np.broadcast_to(capacity, len(names.contents))
+        self._bytes = np.zeros((2, len(names.contents)))
+        """The bytes since the last sample, and the requests that they answered."""
         self._period, self._forget_after, self._max_reporters = period, forget_after, max_reporters
         self._nodes: defaultdict[int, dict[str, Reporter]] = defaultdict(dict)
 
@@ -23,20 +60,91 @@ class Meter:
         """Contents outside the config are passed over."""
         counts = np.array([counters.requests.get(name, np.nan) for name in self.names.contents])
         boot = "" if counters.boot is None else str(counters.boot)
-        if not self._reporter(node, reporter, now).report(counts, counters.time, boot, now):
+        source = self._reporter(node, reporter, now)
+        gained = source.report(counts, self._site_counts(counters), counters.time, boot, now)
+        if gained is None:
             raise Refused("late", "older than a report that was already used")
+        if counters.bytes is not None:
+            total = np.array([counters.bytes.get(name, np.nan) for name in self.names.contents])
+            sent, source.bytes = total - source.bytes, total
+            credible = (gained > 0) & (sent >= 0) & (sent <= gained * _LARGEST_RESPONSE)
+            self._bytes += np.where(credible, [sent, gained], 0)
 
     def sample(self, now: float) -> Floats:
         """Requests a second, [node, content], since the last call. NaN where nobody reported."""
         rates = np.full((len(self.names.nodes), len(self.names.contents)), np.nan)
-        for node, reporters in self._nodes.items():
-            self._forget(reporters)
-            parts = (reporter.sample(now, self._forget_after) for reporter in reporters.values())
+        share, by_site, age, size = Measured.nothing(self.names)
+        for node, by_name in self._nodes.items():
+            self._forget(by_name)
+            reporters = list(by_name.values())
+            parts = (reporter.sample(now, self._forget_after) for reporter in reporters)
             rate, current, starting = map(np.array, zip(*parts, strict=True))
-            # A silent reporter among working ones counts at its last rate: its proxy may be fine.
+            rate *= self._counted(reporters, rate, current)
             measured = current.any(axis=0) & ~starting.any(axis=0)
-            rates[node, measured] = rate.sum(axis=0)[measured]
+            total = rate.sum(axis=0)
+            rates[node, measured] = total[measured]
+            age[node] = min((now - max(r.arrived for r in reporters)) / self._period, 1)
+
+            served = [reporter.shares.sample() for reporter in reporters]
+            if known := [
+                (*part, weight) for part, weight in zip(served, rate, strict=True) if part
+            ]:
+                share = np.zeros(self.names.shape) if share is None else share
+                covered = sum(weight * valid for _, valid, weight in known)
+                by_site[node] = measured & (covered > 0) & (covered >= total * (1 - 1e-9))
+                loads = sum(part * weight for part, _, weight in known)
+                np.divide(loads, total, out=share[node], where=by_site[node])
+
+        sent, answered = self._bytes
+        np.divide(sent, answered, out=size, where=answered > 0)
+        self._bytes[:] = 0
+        self.measured = Measured(share, by_site, age, size)
         return rates
+
+    def _counted(self, reporters: list[Reporter], rate: Floats, current: Bools) -> Floats:
+        """[reporter, content]: the part of each rate that counts.
+
+        A silent reporter among working ones counts at its last rate, as its proxy may be fine. But
+        not the part that newcomers have brought since: a pod comes back under a new name.
+        """
+        counted = np.ones_like(rate)
+        if len(reporters) > 1:
+            joined = np.array([reporter.joined for reporter in reporters])
+            arrived = np.array([reporter.arrived for reporter in reporters])
+            unclaimed = rate * current
+            for old in arrived.argsort():
+                # Its next report is overdue, or all but, by the time that an heir sends one.
+                gone = arrived - arrived[old] > 0.9 * max(reporters[old].span, self._period)
+                recent = joined >= arrived[old] - _HANDOVER * self._period
+                heirs = gone & recent & (joined > joined[old] + self._period)
+                brought = unclaimed[heirs].sum(axis=0)
+                taken = np.minimum(brought, rate[old])
+                counted[old] -= taken / rate[old].clip(min=1e-300)
+                unclaimed[heirs] *= 1 - taken / brought.clip(min=1e-300)
+        return counted
+
+    def _site_counts(self, counters: Counters) -> SiteCounts | None:
+        if counters.by_site is None:
+            return None
+        sites, contents = self.names.site_index, self.names.content_index
+        found = sorted(
+            (sites[site] * len(contents) + contents[content], count)
+            for content in counters.by_site.keys() & contents.keys()
+            for site, count in counters.by_site[content].items()
+            if site in sites
+        )
+        cells, counts = np.array(found).reshape(-1, 2).T
+        named = np.array([content in counters.by_site for content in contents])
+        return SiteCounts(cells.astype(np.int64), counts.astype(float), named)
+
+    def clashing(self, now: float) -> list[int]:
+        """The nodes where two senders have lately taken turns under one name."""
+        since = now - _CLASH_MEMORY * max(self._period, 1)
+        return [
+            node
+            for node, reporters in self._nodes.items()
+            if any(reporter.switched_back[0] > since for reporter in reporters.values())
+        ]
 
     def last_heard(self) -> Floats:
         """[node]: when a report last arrived; NaN if none has."""
@@ -53,8 +161,11 @@ class Meter:
                 if reporters[quietest].live(now):
                     raise Refused("too_many_reporters", "more than limits.reporters for one node")
                 del reporters[quietest]
-            reporters[name] = Reporter(len(self.names.contents), self._period, now)
+            reporters[name] = self._new_reporter(now)
         return reporters[name]
+
+    def _new_reporter(self, now: float) -> Reporter:
+        return Reporter(len(self.names.sites), self._capacity, self._period, now)
 
     def _forget(self, reporters: dict[str, Reporter]) -> None:
         latest = max(reporter.arrived for reporter in reporters.values())
@@ -80,7 +191,7 @@ class Meter:
         for (node, name, boot), (time, arrived, span), series in rows:
             if node not in self.names.node_index:
                 continue
-            reporter = Reporter(len(columns), self._period, min(arrived, now))
+            reporter = self._new_reporter(min(arrived, now))
             reporter.boot, reporter.time, reporter.span = str(boot), time, span
             kept = np.where(columns >= 0, series[:, columns], np.nan)
             reporter.count, reporter.counted_at, reporter.rate = kept

@@ -20,12 +20,21 @@ class Staleness:
         self._claims = np.zeros((nodes, sites), dtype=bool)
         """Sites with adopted replicas that each node may have been using."""
         self._waited = 0
+        self._per_request = np.zeros((sites, contents))
+        """The replicas that a request a second had there, when its nodes were last all heard."""
 
     @property
     def known(self) -> Bools:
         return ~np.isnan(self.last)
 
-    def observe(self, rates: Floats) -> None:
+    def observe(self, rates: Floats, replicas: Ints, share: Floats) -> None:
+        """`replicas` [site, content] and `share` are those in force."""
+        falling_silent = self.fresh & np.isnan(rates)
+        if falling_silent.any():
+            last = np.nan_to_num(self.last)
+            total, silent = site_load(share, last), site_load(share, last * ~self.fresh)
+            ratio = np.divide(replicas, total, out=np.zeros_like(total), where=total > 0)
+            self._per_request = np.where(silent > 0, self._per_request, ratio)
         self.fresh = ~np.isnan(rates)
         self.last = np.where(self.fresh, rates, self.last)
         self._waited += bool(self.fresh.any())
@@ -37,13 +46,13 @@ class Staleness:
         """The part of `replicas` [site, content] that serves nodes which are silent."""
         if self.fresh.all():
             return np.zeros_like(replicas)
-        rates = np.nan_to_num(self.last)
-        total, silent = site_load(share, rates), site_load(share, rates * ~self.fresh)
-        fraction = np.divide(silent, total, out=np.zeros_like(total), where=total > 0)
-        fraction[:, ~self.fresh.any(axis=0)] = 1
+        # Not a share of today's replicas, which would grow as the other nodes' demand falls.
+        silent = site_load(share, np.nan_to_num(self.last) * ~self.fresh)
+        needed = np.ceil(np.minimum(silent * self._per_request, replicas) - 1e-9)
+        unknown = np.broadcast_to(~self.fresh.any(axis=0), replicas.shape)
         if self._waited <= self._patience:
-            fraction[self._claims.T @ ~self.known] = 1
-        floor: Ints = np.ceil(replicas * fraction - 1e-9).astype(np.int64)
+            unknown = unknown | (self._claims.T @ ~self.known)
+        floor: Ints = np.where(unknown, replicas, needed).astype(np.int64)
         return floor
 
     def snapshot(self) -> Snapshot:
@@ -51,9 +60,11 @@ class Staleness:
             "last": saved(self.last, "node", "content"),
             "fresh": saved(self.fresh, "node", "content"),
             "claims": saved(self._claims, "node", "site"),
+            "per_request": saved(self._per_request, "site", "content"),
             "waited": saved(self._waited),
         }
 
     def restore(self, snapshot: Snapshot) -> None:
         self.last, self.fresh = snapshot["last"].values, snapshot["fresh"].values
         self._claims, self._waited = snapshot["claims"].values, int(snapshot["waited"].values)
+        self._per_request = snapshot["per_request"].values

@@ -1,6 +1,7 @@
 """From samples to the demand that placement and routing plan for."""
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,9 @@ from controller.control.forecast.accuracy import Accuracy, AccuracyTally
 from controller.control.forecast.base import ratio
 from controller.control.forecast.margin import Margin
 from controller.control.load import site_load, site_std
+
+_YOUNG, _INHERITED_MARGIN = 20, 0.25
+"""For this many samples after a placement is adopted with no history, no margin is wider."""
 
 
 class DemandForecast(NamedTuple):
@@ -34,18 +38,30 @@ class CalibratedForecast:
         self._feedback = config.forecast.method != "paper"
         self._margin = Margin(config.epsilon, sites, contents)
         self._steps = math.ceil(config.rollout.warmup / period - 1e-9) + config.samples_per_interval
+        z = NormalDist().inv_cdf(1 - config.epsilon)
+        self._inherited_std = _INHERITED_MARGIN / max(z, 1e-9)
         self._tally = AccuracyTally(contents)
         self._previous = np.full((nodes, contents), np.nan)
+        self._age = np.zeros((nodes, 1))
+        self._trusting = 0
         self._next: DemandForecast | None = None
 
     def observe(
-        self, rates: Floats, wall: float, share: Floats, capacity: Floats, limited: Bools
+        self,
+        rates: Floats,
+        age: Floats,
+        wall: float,
+        share: Floats,
+        capacity: Floats,
+        limited: Bools,
     ) -> None:
         """Learn from the sample that began at `wall`, served by `share` on `capacity`.
 
+        `age` is [node]: the part of a period by which its report was late.
         `limited` is [content]: no wider margin could be had, so overload is not its fault.
         """
-        expected = self.next_sample()
+        # The sample is the next that the forecaster has not seen, however late it is.
+        expected = self._expect(1, late=False) if self._age.any() else self.next_sample()
         load = site_load(share, np.nan_to_num(rates))
         loaded, overloaded = load > 0, load > capacity * (1 + 1e-9)
         self._tally.add(rates, expected.demand, self._previous, loaded, overloaded)
@@ -57,22 +73,36 @@ class CalibratedForecast:
             excess = overloaded * ratio(load - capacity, std, 1.0)
             self._margin.note_overload(loaded & (capacity > 0) & ~limited, excess)
         self._forecaster.update(rates, wall)
+        self._previous, self._age, self._next = rates, age[:, None], None
+        self._trusting = max(self._trusting - bool((~np.isnan(rates)).any()), 0)
+
+    def start_from(self, rates: Floats, wall: float) -> None:
+        self._forecaster.update(rates, wall)
         self._previous, self._next = rates, None
+
+    def trust_placement(self) -> None:
+        """Replicas that have carried their load are better evidence than a few samples are."""
+        if not self._tally.read().loaded.any():
+            self._trusting, self._next = _YOUNG, None
 
     def next_sample(self) -> DemandForecast:
         """What the split is made for: one step."""
         if self._next is None:
-            self._next = self._expect(1)
+            self._next = self._expect(1, late=bool(self._age.any()))
         return self._next
 
     def horizon(self) -> DemandForecast:
         """What replicas are placed for: each sample of the warm-up and of the interval after it."""
-        return self._expect(self._steps)
+        return self._expect(self._steps, late=bool(self._age.any()))
 
-    def _expect(self, steps: int) -> DemandForecast:
-        mean, std = self._forecaster.forecast(steps)
+    def _expect(self, steps: int, *, late: bool) -> DemandForecast:
+        mean, std = self._forecaster.forecast(steps + late)
+        if late:
+            mean, std = (a[:-1] + self._age * (a[1:] - a[:-1]) for a in (mean, std))
         if self._feedback:
             std *= self._margin.factor
+        if self._trusting:
+            std = np.where(mean > 0, np.minimum(std, self._inherited_std * mean), std)
         return DemandForecast(mean.mean(axis=0), mean, std)
 
     def accuracy(self) -> Accuracy:

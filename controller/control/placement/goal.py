@@ -1,7 +1,9 @@
 """The replica counts to aim for: the question put to the solver, and what is made of its answer."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Literal
 
 import numpy as np
 
@@ -12,14 +14,28 @@ from controller.config.schema import Event
 from controller.control import reasons
 from controller.control.forecast.calibrated import DemandForecast
 from controller.control.load import WHOLE
+from controller.control.placement.posing import Posed, pose
 from controller.control.placement.problem import Plan, Problem
 from controller.control.placement.scale_down import ScaleDownDelay
 from controller.control.reasons import Reason
-from controller.control.rollout import SiteState
+from controller.control.rollout import SiteState, Target
 from controller.control.rollout.slots import fill
+from controller.control.routing.held import Held
 
 _OVERHEAD, _SMALL_POOL = 4.0, 15.0
 """A replica looks 27% dearer at an empty site, 13% in a pool of 15, and 3% in a pool of 100."""
+
+Trigger = Literal["start", "interval", "surge", "sites"]
+
+
+@dataclass(frozen=True)
+class Round:
+    problem: Problem
+    trigger: Trigger
+    network: Network
+    """Tells a round from before a reload."""
+    sites: SiteState
+    posed: Posed
 
 
 class Goal:
@@ -31,85 +47,92 @@ class Goal:
         self._overflow = np.zeros_like(network.capacity)
         self.exists = False
         """False until there is a plan or an adopted placement. Till then nothing is published."""
-        self.replicas: Ints = np.zeros_like(network.at_most)
+        self.replicas: Ints = network.fixed
+        self._relied_on = self.replicas
         self.plan: Plan | None = None
+        """With the shares of the real nodes only."""
+        self.held_placed: Floats = np.ones(self.replicas.shape)
+        """The part of the held traffic that the plan has room for."""
         self.cost: dict[str, float] = {}
+
+    @property
+    def target(self) -> Target:
+        return Target(self.replicas, self._relied_on)
 
     @property
     def overflowing(self) -> Bools:
         """[content]: the latest plan found no room for some of the demand or its margin."""
         return self._overflow > 0
 
-    def at_most(self, sites: SiteState) -> Ints:
-        limit = self._network.at_most
-        return np.where(sites.impaired, np.minimum(sites.ready, limit), limit)
-
-    def problem(self, sites: SiteState, expected: DemandForecast, floor: Ints) -> Problem:
+    def round(
+        self, trigger: Trigger, sites: SiteState, expected: DemandForecast, held: Held, floor: Ints
+    ) -> Round:
         """`floor`: replicas to keep whatever the forecast, as far as the config allows."""
-        network, costs, at_most = self._network, self._config.costs, self.at_most(sites)
+        network, config, costs = self._network, self._config, self._config.costs
+        at_most = np.minimum(network.at_most, sites.limit)
         at_least = np.minimum(network.at_least, at_most)
         upkeep = network.maintain_cost
-        if self._config.solver.method != "paper":
+        if config.solver.method != "paper":
             upkeep = small_pool_price(upkeep, self.replicas)
-        return Problem(
-            names=network.names,
-            distance=network.distance,
+        z = NormalDist().inv_cdf(1 - config.epsilon)
+        posed = pose(network, expected, z, held, sites.cut_off, open=at_most > 0)
+        problem = Problem(
+            names=replace(network.names, nodes=posed.nodes),
+            distance=posed.distance,
             capacity=network.capacity,
             max_replicas=network.max_replicas,
             at_least=self._topped_up(at_least, np.minimum(floor, at_most)),
             at_most=at_most,
-            replicas=np.where(sites.impaired, np.minimum(self.replicas, at_most), self.replicas),
-            demand=expected.demand,
-            mean=expected.mean,
-            std=expected.std,
-            epsilon=self._config.epsilon,
+            replicas=np.minimum(self.replicas, sites.limit),
+            demand=posed.expected.demand,
+            mean=posed.expected.mean,
+            std=posed.expected.std,
+            epsilon=config.epsilon,
             distance_cost=costs.distance,
             maintain_cost=upkeep,
             add_cost=costs.add,
             remove_cost=costs.remove,
         )
+        return Round(problem, trigger, network, sites, posed)
 
-    def move(
-        self,
-        sites: SiteState,
-        problem: Problem,
-        plan: Plan,
-        surge: bool,
-        events: Sequence[Event],
-        now: float,
-    ) -> list[Reason]:
+    def move(self, round: Round, plan: Plan, events: Sequence[Event], now: float) -> list[Reason]:
         """Aim for a verified plan, plus the replicas that it is too early to give up."""
-        network = self._network
+        network, problem, sites = self._network, round.problem, round.sites
         placed = plan.share.sum(axis=1)
         overflow = (problem.demand * (1 - placed) * (placed < WHOLE)).sum(axis=0)
+        overflow += round.posed.left_out
 
-        # An order stands at an offline site, which may only have lost its link to the broker,
-        # and at a slow one when the alternative is the origin.
-        standing = ~sites.online[:, None] | (sites.stalled & (overflow > 0))
-        recent = self._delay.note(plan.replicas, now) * ~sites.stalled
+        # An order stands at a site that may yet serve, since only its replicas can show that it
+        # does. It stands at a slow one when the alternative is the origin.
+        standing = np.where(sites.stalled, overflow > 0, sites.impaired)
+        recent = np.minimum(self._delay.note(plan.replicas, now), sites.limit)
         held = np.where(standing, self.replicas, np.minimum(self.replicas, recent))
         held = np.minimum(held, network.at_most)
         wanted = self._topped_up(self._topped_up(plan.replicas, network.at_least), held)
 
         before, self.replicas = self.replicas, wanted
-        causes = self._causes(sites, before, surge, events)
+        self._relied_on = np.where(sites.impaired, plan.replicas, wanted)
+        causes = self._causes(sites, before, round.trigger == "surge", events)
         explained = [
             *reasons.for_replicas(problem, plan, before, wanted, causes),
             *reasons.for_overflow(network.names, self._overflow, overflow),
         ]
-        self.exists, self.plan, self._overflow = True, plan, overflow
+        nodes = len(network.names.nodes)
+        self.exists, self._overflow = True, overflow
+        self.plan = replace(plan, share=plan.share[:nodes])
+        self.held_placed = (problem.at_most > 0).astype(float)
+        self.held_placed[round.posed.held_sites] *= placed[nodes:]
         billed = replace(problem, maintain_cost=network.maintain_cost)
         self.cost = billed.cost_terms(plan.replicas, plan.share)
         return explained
 
-    def adopt(self, sites: Sequence[int], ordered: Ints, now: float) -> list[Reason]:
+    def adopt(self, sites: Sequence[int], ordered: Ints, now: float) -> None:
         """Aim for what is `ordered` at `sites`, which an earlier run left in force."""
-        self.replicas = self.replicas.copy()
-        self.replicas[sites] = ordered[sites]
+        replicas = self.replicas.copy()
+        replicas[sites] = ordered[sites]
+        self.replicas = self._relied_on = replicas
         self.exists = True
-        self._delay.note(self.replicas, now)
-        text = f"adopted {self.replicas[sites].sum()} live replicas at {len(sites)} sites"
-        return [Reason("site", text)]
+        self._delay.note(replicas, now)
 
     def _topped_up(self, base: Ints, wanted: Ints) -> Ints:
         room = self._network.max_replicas - base.sum(axis=1)
@@ -120,10 +143,10 @@ class Goal:
     ) -> dict[str, Bools]:
         network, after = self._network, self.replicas
         up, down = after > before, after < before
-        drained = np.array([site.drain for site in self._config.sites.values()])[:, None]
-        pinned = (network.at_least == network.at_most) & ~drained
+        drained, fixed = network.draining[:, None], network.is_fixed[:, None]
+        pinned = (network.at_least == network.at_most) & ~drained & ~fixed
         over = before.sum(axis=1) > network.max_replicas
-        lost = sites.impaired & (before > sites.ready) | (before > network.at_most)
+        lost = (before > sites.limit) | (before > network.at_most)
         causes = {
             "surge": up & surge,
             "takes over from another site": up & lost.any(axis=0),
@@ -131,7 +154,7 @@ class Goal:
             "the site is over max_replicas": down & over[:, None],
             "did not become ready": down & sites.stalled,
             "pinned": pinned,
-            "min_replicas": (after == network.at_least) & (after > 0) & ~pinned,
+            "min_replicas": (after == network.at_least) & (after > 0) & ~pinned & ~fixed,
         }
         for event in events:
             content = np.array(network.names.contents) == event.content
@@ -142,7 +165,11 @@ class Goal:
         return {"exists": saved(self.exists), "replicas": saved(self.replicas, "site", "content")}
 
     def restore(self, snapshot: Snapshot, now: float) -> None:
-        self.exists, self.replicas = bool(snapshot["exists"].values), snapshot["replicas"].values
+        network, self.exists = self._network, bool(snapshot["exists"].values)
+        fixed = (network.is_fixed & ~network.draining)[:, None]
+        self.replicas = self._relied_on = np.where(
+            fixed, network.fixed, snapshot["replicas"].values
+        )
         self._delay.note(self.replicas, now)
 
 

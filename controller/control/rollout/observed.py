@@ -1,6 +1,7 @@
-"""What the agents say about themselves. Observed state only: nothing here is ever desired."""
+"""What the agents say. Observed state only: nothing here is ever desired."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,18 +13,44 @@ NEVER = -1
 """In place of an epoch: no command was sent, or none was confirmed."""
 
 
+@dataclass(frozen=True, eq=False)
+class ProxyChecks:
+    """The proxies' health checks, as [node, site, content]. A change makes a new object.
+
+    Both are true where the proxies of one node disagree, and neither where none checks.
+    """
+
+    up: Bools
+    down: Bools
+
+    @cached_property
+    def any_up(self) -> Bools:
+        """[site, content]"""
+        return np.asarray(self.up.any(axis=0))
+
+    @cached_property
+    def any_down(self) -> Bools:
+        """[site, content]"""
+        return np.asarray(self.down.any(axis=0))
+
+
 @dataclass
 class Observed:
     heard: Bools
-    """[site]: a status has arrived."""
+    """[site]: a status has arrived on our present connection to the broker."""
     online: Bools
-    """[site]: true until the site says otherwise."""
+    """[site]: true until the agent or its last will says otherwise."""
     site_epoch: Ints
     """[site]: the command that the site is working to."""
     ready: Ints
     """[site, content]"""
+    draining: Ints
+    """[site, content]"""
     node_epoch: Ints
-    """[node]: the split that is applied; the oldest, where a node has several reporters."""
+    """[node]: the oldest split that one of the node's proxies may still use."""
+    live_epoch: Ints
+    """[node]: the same, without the proxies whose agent has gone."""
+    checks: ProxyChecks | None = None
 
     @classmethod
     def unheard(cls, names: Names) -> Self:
@@ -33,5 +60,12 @@ class Observed:
             online=np.ones(sites, dtype=bool),
             site_epoch=np.full(sites, NEVER),
             ready=np.zeros((sites, contents), dtype=np.int64),
+            draining=np.zeros((sites, contents), dtype=np.int64),
             node_epoch=np.full(nodes, NEVER),
+            live_epoch=np.full(nodes, NEVER),
         )
+
+    @property
+    def connected(self) -> Bools:
+        """[site]: its agent is there, so what it says is current."""
+        return self.heard & self.online

@@ -9,45 +9,23 @@ confirmed, and does what is safe now, so a new goal or a lost site in mid-change
 """
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
-from controller.base.names import Names
 from controller.base.snapshot import Snapshot, nest, part, saved
+from controller.config import Network
+from controller.control.rollout.health import Health, SiteState
 from controller.control.rollout.invariants import order_faults
 from controller.control.rollout.observed import NEVER, Observed
-from controller.control.rollout.readiness import Readiness, SiteState
+from controller.control.rollout.readiness import Readiness
+from controller.control.rollout.shift import Router, Shift, Target
 from controller.control.rollout.slots import fill
 from controller.control.rollout.splits_in_force import SplitsInForce
+from controller.control.rollout.timing import Timing
+from controller.control.routing.failover import Failover
 from controller.control.routing.verify import split_faults
-
-
-@dataclass(frozen=True)
-class Timing:
-    confirm: bool
-    warmup: float
-    ready_timeout: float
-    confirm_timeout: float
-
-
-class Router(Protocol):
-    """The rollout's view of demand. A new object means that demand has changed."""
-
-    @property
-    def load(self) -> Floats:
-        """[node, content], in replicas' worth of demand."""
-
-    @property
-    def reporting(self) -> Bools:
-        """[node]: has ever sent counters."""
-
-    def split(self, serving: Ints, current: Floats, contents: Bools) -> Floats:
-        """`current`, with the given contents revised to use only the `serving` replicas."""
-
-    def strained(self, serving: Ints, share: Floats) -> Bools:
-        """[site, content]: more replicas here would relieve a node that is short of them."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +37,7 @@ class Commands:
     """Indices of the nodes that get a split."""
     share: Floats
     share_before: Floats
+    failover: Failover | None
     sites: Ints
     """Indices of the sites that get replica counts."""
     replicas: Ints
@@ -75,27 +54,39 @@ class Breach(NamedTuple):
 
 
 class Rollout:
-    def __init__(self, names: Names, reach: Bools, max_replicas: Ints, timing: Timing) -> None:
-        _, sites, contents = names.shape
-        self._max_replicas, self._confirm = max_replicas, timing.confirm
-        self._reach = reach
+    """A fixed site is ordered like any other, but obeys at once and is sent nothing."""
+
+    def __init__(self, network: Network, timing: Timing, *, failover: bool = True) -> None:
+        _, sites, contents = network.names.shape
+        self._network, self._confirm = network, timing.confirm
+        self._reach = np.isfinite(network.distance)
+        self._has_agent = ~network.is_fixed & timing.confirm
         self.epoch = 0
-        self.ordered: Ints = np.zeros((sites, contents), dtype=np.int64)
+        self.ordered: Ints = network.fixed
         """[site, content]: the counts last sent."""
         self.sent: Ints = np.full(sites, NEVER)
         """[site]: their epoch."""
-        self._readiness = Readiness(sites, contents, timing.warmup, timing.ready_timeout)
-        self._splits = SplitsInForce(names, timing.confirm_timeout)
+        self._readiness = Readiness(sites, contents, timing.warmup)
+        self._health = Health(self._reach, contents, self._has_agent, timing)
+        self._health.presume(network.fixed)
+        self._shift = Shift(network, timing.ramp)
+        self._splits = SplitsInForce(network.names, timing.confirm_timeout)
+        self._failover = Failover.empty(network.distance, contents) if failover else None
         self._restate = True
-        self._routed_for: tuple[Router, Ints] | None = None
         self._serving = np.zeros_like(self.ordered)
+        self._goal = self.ordered
         self._breaches: list[Breach] = []
         self._withheld = np.zeros(contents, dtype=bool)
         """[content]: its latest split failed the check."""
 
     @property
     def sites(self) -> SiteState:
-        return SiteState(self._readiness.ready, self._readiness.online, self._readiness.stalled)
+        return self._health.state
+
+    @property
+    def wanted(self) -> Floats:
+        """[node, site, content]: the splits that a ramp is heading for, or that a pause froze."""
+        return self._shift.wanted
 
     @property
     def share(self) -> Floats:
@@ -103,18 +94,27 @@ class Rollout:
         return self._splits.share
 
     @property
+    def applied(self) -> Floats:
+        """[node, site, content]: the splits last confirmed. As sent, if a node never confirms."""
+        return self._splits.applied
+
+    @property
     def split_epochs(self) -> Ints:
         return self._splits.sent
 
     @property
     def wake_at(self) -> float | None:
-        return self._readiness.next_warm
+        return min(filter(None, (self._readiness.next_warm, self._health.wake_at)), default=None)
+
+    def unconfirmed_for(self, now: float) -> Floats:
+        """[node]: the age of the oldest split that it has not confirmed; 0 if there is none."""
+        return self._splits.unconfirmed_for(now)
 
     def waits(self, now: float) -> tuple[float, float]:
         """Seconds of the longest wait for a replica to be ready, and for a shift."""
         ready, shift = (
             now - float(np.nanmin(part.waiting_since, initial=now))
-            for part in (self._readiness, self._splits)
+            for part in (self._health, self._splits)
         )
         return ready, shift
 
@@ -122,50 +122,45 @@ class Rollout:
         taken, self._breaches = self._breaches, []
         return taken
 
-    def restate(self, above: int) -> None:
-        """Have the next step send everything again, at an epoch `above` this one."""
-        self.epoch = max(self.epoch, above)
-        self._restate = True
+    def reconnected(self, epoch: int) -> None:
+        """Have the next step send everything again, above `epoch`."""
+        self.epoch, self._restate = max(self.epoch, epoch), True
+        self._health.reconnected()
 
     def observe(self, observed: Observed, now: float) -> None:
         if self._confirm:
             self._readiness.update_from_status(observed, self.ordered, now)
         else:
             self._readiness.trust_warmup(self.ordered, now)
+        self._health.update(observed, self._reported(), self.ordered, self._goal, now)
+        live = np.maximum(observed.node_epoch, observed.live_epoch)
+        self._splits.note_applied(live if self._confirm else self._splits.sent)
         # An agent that is ahead of us obeyed a run whose state is lost, and ignores lower epochs.
-        if (observed.site_epoch > self.sent).any() or (
-            observed.node_epoch > self._splits.sent
-        ).any():
-            self.epoch = int(max(self.epoch, observed.site_epoch.max(), observed.node_epoch.max()))
+        if (observed.site_epoch > self.sent).any() or (live > self._splits.sent).any():
+            self.epoch = int(max(self.epoch, observed.site_epoch.max(), live.max()))
             self._restate = True
 
     def step(
-        self, goal: Ints, observed: Observed, router: Router, now: float, *, paused: bool = False
+        self, target: Target | None, observed: Observed, router: Router, now: float
     ) -> Commands | None:
-        """The next commands, or None when only news or time can bring the goal closer."""
+        """The next commands, or None when only news or time can bring the goal closer.
+
+        With no `target`, the rollout is paused.
+        """
         self.observe(observed, now)
-        share_before, before = self._splits.share, self.ordered
+        share_before, before = self.share, self.ordered
         epoch = self.epoch + 1
 
-        serving = self._serving
-        share = self._hold_split(router) if paused else self._shift(goal, router)
-        if share is not share_before:
-            share = self._checked_split(share)
-            self._serving = np.where(self._withheld, serving, self._serving)
-        nodes = np.full(len(share), self._restate)
-        if share is not share_before:
-            nodes |= (share != share_before).any(axis=(1, 2))
-        if self._withheld.any():
-            # A node that never had a split has no good one to keep, and so keeps its own config.
-            nodes &= self._splits.sent != NEVER
-            share = np.where(nodes[:, None, None], share, share_before)
+        share, nodes = self._next_splits(target, router, now)
         if nodes.any():
-            self._splits.note_splits(nodes, share, epoch)
+            self._splits.note_splits(nodes, share, epoch, now)
         self._splits.note_serving(self._serving, epoch)
-        self._splits.release(self._applied(observed, router), router.load, now)
+        self._splits.release(self._confirmed(observed, router), router.load, now)
 
-        if not paused:
-            self.ordered = self._checked_order(self._order(goal, observed), observed)
+        self._goal = before if target is None else target.replicas
+        if target is not None:
+            order = self._order(target.replicas, observed, router)
+            self.ordered = self._checked_order(order, observed, router)
             self._readiness.note_order(before, self.ordered, observed, epoch, now)
         sites = (self.ordered != before).any(axis=1) | self._restate
         self.sent[sites] = epoch
@@ -177,124 +172,134 @@ class Rollout:
         return Commands(
             epoch=epoch,
             nodes=np.flatnonzero(nodes),
-            share=share,
+            share=self.share,
             share_before=share_before,
-            sites=np.flatnonzero(sites),
+            failover=self._failover,
+            sites=np.flatnonzero(sites & ~self._network.is_fixed),
             replicas=self.ordered,
             replicas_before=before,
         )
 
+    def _reported(self) -> Ints:
+        fixed = np.minimum(self.ordered, self._network.fixed)
+        return np.where(self._network.is_fixed[:, None], fixed, self._readiness.ready)
+
+    def _next_splits(
+        self, target: Target | None, router: Router, now: float
+    ) -> tuple[Floats, Bools]:
+        """The checked splits, and the [node] to send them to."""
+        sent, served, sites = self.share, self._serving, self.sites
+        if target is None:
+            share, serving = self._shift.paused(sites, router, sent)
+        else:
+            share, serving = self._shift.towards(
+                target, sites, self.ordered, router, sent, served, now
+            )
+        changed = np.zeros_like(router.load, dtype=bool)
+        if share is not sent:
+            share = self._checked_split(share)
+            changed = (share != sent).any(axis=1)
+        self._serving = serving = np.where(self._withheld, served, serving)
+        nodes = np.asarray(changed.any(axis=1)) | self._restate
+
+        revised = changed.any(axis=0) | (serving != served).any(axis=0)
+        revised |= target is not None and target.replicas is not self._goal
+        if self._failover and revised.any():
+            self._failover, affected = self._failover.revised(share, router.load, serving, revised)
+            nodes |= affected
+        if self._withheld.any():
+            # A node that never had a split has no good one to keep, and so keeps its own config.
+            nodes &= self._splits.sent != NEVER
+            share = np.where(nodes[:, None, None], share, sent)
+        return share, nodes
+
     def _checked_split(self, share: Floats) -> Floats:
         """`share`, with the last good split for each content whose new one has a fault."""
         self._withheld = np.zeros_like(self._withheld)
-        for fault, where in split_faults(share, self._reach, self._readiness.ready):
+        sites = self.sites
+        down = sites.checks.down if sites.checks else None
+        for fault, where in split_faults(share, self._reach, sites.ready, down):
             contents = where.any(axis=0) & ~self._withheld
             self._breaches += [Breach("split", int(c), fault) for c in np.flatnonzero(contents)]
             self._withheld |= contents
-        return np.where(self._withheld, self.share, share) if self._withheld.any() else share
+        if not self._withheld.any():
+            return share
+        self._shift.wanted = np.where(self._withheld, self.share, self._shift.wanted)
+        return np.where(self._withheld, self.share, share)
 
-    def _checked_order(self, order: Ints, observed: Observed) -> Ints:
-        """`order`, with the last good one for each site whose new one has a fault."""
-        before, present = self.ordered, np.minimum(self.ordered, order)
-        if self._confirm:
-            present = np.maximum(before, observed.ready * observed.online[:, None])
-        addressed = self._splits.addressed(order < before)
-        for fault, sites in order_faults(
-            before, order, addressed=addressed, present=present, max_replicas=self._max_replicas
-        ):
-            self._breaches += [Breach("replicas", int(j), fault) for j in np.flatnonzero(sites)]
-            order = np.where(sites[:, None], before, order)
-        return order
-
-    def _shift(self, goal: Ints, router: Router) -> Floats:
-        """Route over the replicas that stay, and over those that cannot be spared yet."""
-        current = self._splits.share
-        serving, spare = np.minimum(self._readiness.ready, goal), self._worth_keeping(goal)
-        # Every status from a site brings a step, so only the contents that it touches are routed.
-        inputs, last = np.stack([serving, spare]), self._routed_for
-        stale = np.ones(goal.shape[1], dtype=bool)
-        if last and last[0] is router:
-            stale = (last[1] != inputs).any(axis=(0, 1))
-        if not stale.any():
-            return current
-        self._routed_for = router, inputs
-
-        share = router.split(serving, current, stale)
-        spare = spare * stale
-        if spare.any():
-            spare *= router.strained(serving, share)
-        if (short := np.asarray(spare.any(axis=0))).any():
-            share = np.where(short, router.split(serving + spare, current, short), share)
-        self._serving = np.where(stale, serving + spare, self._serving)
-        return share
-
-    def _worth_keeping(self, goal: Ints) -> Ints:
-        """Ready replicas beyond the goal whose replacements are still to come."""
-        ready = self._readiness.ready
-        expected = (self._readiness.online[:, None] & ~self._readiness.stalled) * goal
-        surplus = (ready - goal).clip(min=0) * (expected > ready).any(axis=0)
-        # Two full sites that trade contents would wait on each other for ever. So where a site
-        # needs the slots, a content that has nothing warming must leave first.
-        warming = (np.minimum(expected, self.ordered) > ready).any(axis=0)
-        patient = surplus * warming
-        room = self._max_replicas - (goal + patient).sum(axis=1)
-        needs_slots = (goal > self.ordered).any(axis=1, keepdims=True)
-        spare: Ints = np.where(needs_slots, patient + fill(surplus - patient, room), surplus)
-        return spare
-
-    def _hold_split(self, router: Router) -> Floats:
-        """Change only the splits that point at a replica which is gone."""
-        self._routed_for = None
-        self._serving, current = self._readiness.ready, self._splits.share
-        broken = np.einsum("ijc,jc->ic", current, self._serving == 0) > 0
-        if not broken.any():
-            return current
-        revised = router.split(self._serving, current, broken.any(axis=0))
-        return np.where(broken[:, None], revised, current)
-
-    def _applied(self, observed: Observed, router: Router) -> Ints:
+    def _confirmed(self, observed: Observed, router: Router) -> Ints:
         if not self._confirm:
             return self._splits.sent
         # A node that has sent neither counters nor a status has no agent to wait for.
         absent = ~router.reporting & (observed.node_epoch == NEVER)
         return np.where(absent, self._splits.sent, observed.node_epoch)
 
-    def _order(self, goal: Ints, observed: Observed) -> Ints:
-        kept = np.minimum(self.ordered, np.maximum(goal, self._splits.in_use))
-        if self._confirm:
-            # A slot is free once the site says so, not once we have asked for it.
-            occupied = np.maximum(self.ordered, observed.ready * observed.online[:, None])
-        else:
-            occupied = kept
+    def _order(self, goal: Ints, observed: Observed, router: Router) -> Ints:
+        # Sticky clients and cached DNS answers go on reaching a site that no split names.
+        in_use = np.maximum(self._splits.in_use, np.ceil(router.measured_load).astype(np.int64))
+        kept = np.minimum(self.ordered, np.maximum(goal, in_use))
+        present, draining = self._slots_taken(observed, kept)
         # Taking back a replica that is still there needs no new slot.
-        kept = np.maximum(kept, np.minimum(goal, occupied))
-        room = self._max_replicas - occupied.sum(axis=1)
+        kept = np.maximum(kept, np.minimum(goal, present))
+        room = self._network.max_replicas - (present + draining).sum(axis=1)
         return kept + fill((goal - kept).clip(min=0), room)
+
+    def _slots_taken(self, observed: Observed, kept: Ints) -> tuple[Ints, Ints]:
+        """By replicas that are ordered or ready, and by those that drain."""
+        # A slot is free once the site says so, not once we have asked for it.
+        current = (self._has_agent & observed.connected)[:, None]
+        present = np.maximum(self.ordered, observed.ready * current)
+        return np.where(self._has_agent[:, None], present, kept), observed.draining * current
+
+    def _checked_order(self, order: Ints, observed: Observed, router: Router) -> Ints:
+        """`order`, with the last good one for each site whose new one has a fault."""
+        before = self.ordered
+        present, draining = self._slots_taken(observed, np.minimum(before, order))
+        for fault, sites in order_faults(
+            before,
+            order,
+            addressed=self._splits.addressed(order < before) | (router.measured_load > 0),
+            present=present,
+            max_replicas=self._network.max_replicas - draining.sum(axis=1),
+        ):
+            self._breaches += [Breach("replicas", int(j), fault) for j in np.flatnonzero(sites)]
+            order = np.where(sites[:, None], before, order)
+        return order
 
     def adopt_site(self, site: int, replicas: Ints, epoch: int) -> None:
         """Take over counts that were ordered by an earlier run, and presume them ready."""
         self.ordered = self.ordered.copy()
         self.ordered[site], self.sent[site] = replicas, epoch
         self._readiness.adopt(site, replicas)
+        self._health.presume(self._reported())
         self.epoch = max(self.epoch, epoch)
-        self._splits.note_serving(self._readiness.ready, self.epoch)
+        self._splits.note_serving(self._reported(), self.epoch)
 
-    def adopt_node(self, node: int, share: Floats, epoch: int) -> None:
-        may_use = self._reach[node, :, None] & (self.ordered > 0)
-        self._splits.adopt(node, share, epoch, may_use)
-        self.epoch, self._routed_for = max(self.epoch, epoch), None
+    def adopt_node(self, node: int, share: Floats, epoch: int, now: float) -> None:
+        may_use = (self._reach[node, :, None] & (self.ordered > 0)) | (share > 0)
+        self._splits.adopt(node, share, epoch, may_use, now)
+        self._splits.note_serving(self._reported(), max(self.epoch, epoch))
+        self._shift.forget(self.share)
+        self.epoch = max(self.epoch, epoch)
 
     def snapshot(self) -> Snapshot:
         return {
             "epoch": saved(self.epoch),
             "ordered": saved(self.ordered, "site", "content"),
             "sent": saved(self.sent, "site"),
-            **nest("readiness", self._readiness.snapshot()),
-            **nest("shifts", self._splits.snapshot()),
+            **nest("readiness", self._readiness.snapshot() | self._health.snapshot()),
+            **nest("shifts", self._splits.snapshot() | self._shift.snapshot(self.share)),
         }
 
     def restore(self, snapshot: Snapshot, now: float) -> None:
-        self.epoch = int(snapshot["epoch"].values)
-        self.ordered, self.sent = snapshot["ordered"].values, snapshot["sent"].values
+        network, stored = self._network, snapshot["ordered"].values
+        self.epoch, self.sent = int(snapshot["epoch"].values), snapshot["sent"].values
+        # The config says what a fixed site has, unless a drain has already taken it away.
+        fixed = np.where(
+            network.draining[:, None], np.minimum(stored, network.fixed), network.fixed
+        )
+        self.ordered = self._goal = np.where(network.is_fixed[:, None], fixed, stored)
         self._readiness.restore(part("readiness", snapshot), now)
-        self._splits.restore(part("shifts", snapshot))
+        self._health.restore(part("readiness", snapshot), self._reported(), now)
+        self._splits.restore(part("shifts", snapshot), now)
+        self._shift.restore(part("shifts", snapshot), self.share, now)

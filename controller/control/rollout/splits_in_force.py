@@ -1,5 +1,6 @@
 """The splits that each node was sent, has applied, and may still be using."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
@@ -19,6 +20,7 @@ class _Replaced(NamedTuple):
     """[site, content]"""
     by: int
     """The epoch of the split after it. A node that has confirmed this is done with `share`."""
+    at: float
 
 
 @dataclass
@@ -32,7 +34,7 @@ class _History:
     def add(self, replaced: _Replaced) -> None:
         if len(self.splits) >= _LONGEST_HISTORY:
             older, newer = self.splits[-2:]
-            self.splits[-2:] = [_Replaced(np.maximum(older.share, newer.share), newer.by)]
+            self.splits[-2:] = [_Replaced(np.maximum(older.share, newer.share), newer.by, older.at)]
         self.splits.append(replaced)
         self.largest = np.maximum(self.largest, replaced.share)
 
@@ -58,12 +60,41 @@ class SplitsInForce:
         """The epoch from which all splits do without the released replicas."""
         self._earlier: dict[int, _History] = {}
         """By node, while it has not confirmed its last split."""
+        self._live_epoch: Ints = np.full(nodes, NEVER)
+        self._applied: Floats | None = None
 
-    def note_splits(self, nodes: Bools, share: Floats, epoch: int) -> None:
+    @property
+    def applied(self) -> Floats:
+        """[node, site, content]. For a node that has never confirmed, the split last sent."""
+        if self._applied is None:
+            behind = {i: s for i, s in self._unapplied() if self._live_epoch[i] != NEVER}
+            self._applied = self.share.copy() if behind else self.share
+            for node, split in behind.items():
+                # Several splits that are remembered as one can sum to more than 1.
+                self._applied[node] = split.share / split.share.sum(axis=0).clip(min=1)
+        return self._applied
+
+    def unconfirmed_for(self, now: float) -> Floats:
+        age = np.zeros(len(self.sent))
+        for node, split in self._unapplied():
+            age[node] = now - split.at
+        return age
+
+    def _unapplied(self) -> Iterator[tuple[int, _Replaced]]:
+        """Each node that is behind, with the split that it has."""
+        for node, history in self._earlier.items():
+            if self._live_epoch[node] < history.splits[-1].by:
+                yield node, next(s for s in history.splits if s.by > self._live_epoch[node])
+
+    def note_applied(self, epochs: Ints) -> None:
+        if (epochs != self._live_epoch).any():
+            self._live_epoch, self._applied = epochs.copy(), None
+
+    def note_splits(self, nodes: Bools, share: Floats, epoch: int, now: float) -> None:
         for node in np.flatnonzero(nodes).tolist():
-            replaced = _Replaced(self.share[node].copy(), by=epoch)
+            replaced = _Replaced(self.share[node].copy(), by=epoch, at=now)
             self._earlier.setdefault(node, _History()).add(replaced)
-        self.share = share
+        self.share, self._applied = share, None
         self.sent[nodes] = epoch
 
     def note_serving(self, serving: Ints, epoch: int) -> None:
@@ -72,12 +103,12 @@ class SplitsInForce:
         self._serving = serving
         self.in_use = np.maximum(self.in_use, serving)
 
-    def adopt(self, node: int, share: Floats, epoch: int, may_use: Bools) -> None:
+    def adopt(self, node: int, share: Floats, epoch: int, may_use: Bools, now: float) -> None:
         """Take over a split that was sent by an earlier run, of whose history nothing is known."""
-        self.share = self.share.copy()
+        self.share, self._applied = self.share.copy(), None
         self.share[node], self.sent[node] = share, epoch
         self._earlier[node] = _History()
-        self._earlier[node].add(_Replaced(may_use.astype(float), by=epoch))
+        self._earlier[node].add(_Replaced(may_use.astype(float), by=epoch, at=now))
 
     def addressed(self, cells: Bools) -> Bools:
         """Those `cells` [site, content] to which a split that may be in force sends traffic."""
@@ -95,6 +126,7 @@ class SplitsInForce:
             history.confirm(applied[node])
             if not history.splits:
                 del self._earlier[node]
+                self._applied = None
 
         cells = self.in_use > self._serving
         behind = applied[:, None] < np.minimum(self.sent[:, None], self._barrier[cells])
@@ -123,12 +155,13 @@ class SplitsInForce:
 
     def snapshot(self) -> Snapshot:
         cell = "site", "content"
-        earlier = np.zeros_like(self.share)
+        earlier, since = np.zeros_like(self.share), np.full(len(self.sent), np.nan)
         for node, history in self._earlier.items():
-            earlier[node] = history.largest
+            earlier[node], since[node] = history.largest, history.splits[0].at
         return {
             "share": saved(self.share, "node", *cell),
             "earlier": saved(earlier, "node", *cell),
+            "earlier_since": saved(since, "node"),
             "sent": saved(self.sent, "node"),
             "in_use": saved(self.in_use, *cell),
             "serving": saved(self._serving, *cell),
@@ -136,11 +169,14 @@ class SplitsInForce:
             "waiting_since": saved(self.waiting_since, *cell),
         }
 
-    def restore(self, snapshot: Snapshot) -> None:
+    def restore(self, snapshot: Snapshot, now: float) -> None:
         values = {key: entry.values for key, entry in snapshot.items()}
         self.share, self.sent = values["share"], values["sent"]
         self.in_use, self._serving = values["in_use"], values["serving"]
         self._barrier, self.waiting_since = values["barrier"], values["waiting_since"]
-        for node in np.flatnonzero(values["earlier"].any(axis=(1, 2))).tolist():
+        earlier, since = values["earlier"], values["earlier_since"]
+        for node in np.flatnonzero(earlier.any(axis=(1, 2)) | ~np.isnan(since)).tolist():
+            replaced = _Replaced(earlier[node].copy(), self.sent[node], np.fmin(since[node], now))
             self._earlier[node] = _History()
-            self._earlier[node].add(_Replaced(values["earlier"][node].copy(), by=self.sent[node]))
+            self._earlier[node].add(replaced)
+        self._applied = None

@@ -9,7 +9,7 @@ import numpy as np
 from prometheus_client import generate_latest
 
 from controller.control.loop import Trigger, Verdict
-from controller.control.view import View
+from controller.control.view import Condition, View
 from controller.daemon.monitoring.exposition import Family
 from controller.daemon.monitoring.telemetry import VERSION, Role, Telemetry
 from controller.protocol.messages import Kind
@@ -33,7 +33,13 @@ def render(telemetry: Telemetry) -> Iterator[bytes]:
     """The text of `/metrics` in small pieces, all of them as of the first."""
     found = [*_process(telemetry), *_messages(telemetry), *_rounds(telemetry)]
     if view := telemetry.view:
-        found += [*_settings(view), *_demand(view, telemetry), *_service(view), *_placement(view)]
+        found += [
+            *_settings(view),
+            *_demand(view, telemetry),
+            *_service(view),
+            *_placement(view),
+            *_health(view, telemetry),
+        ]
     yield generate_latest(telemetry.registry)
     for family in found:
         yield from map(str.encode, family.lines())
@@ -219,7 +225,7 @@ def _service(view: View) -> Iterator[Family]:
     )
     yield Family(
         "cdn_load_requests_per_second",
-        "Demand that the splits send to the site.",
+        "Demand that reaches the site: as the proxies count it, or else by their splits.",
         view.load,
         [site, content],
     )
@@ -237,7 +243,7 @@ def _service(view: View) -> Iterator[Family]:
     )
     yield Family(
         "cdn_overflow_requests_per_second",
-        "Demand that the splits send to the origin.",
+        "Demand that goes to no site, and so to the origin.",
         view.overflow,
         [content],
     )
@@ -265,12 +271,20 @@ def _placement(view: View) -> Iterator[Family]:
     yield Family(
         "cdn_replicas_desired", "Replicas that the rollout aims for.", view.desired, [site, content]
     )
+    yield Family(
+        "cdn_replicas_ordered",
+        "Replicas that the site has been told to hold. An outside scaler can safely follow this.",
+        view.ordered,
+        [site, content],
+    )
     yield Family("cdn_replicas_ready", "Replicas that can serve.", view.ready, [site, content])
-    yield Family("cdn_site_online", "0 while the site's agent is offline.", view.online, [site])
+    yield Family(
+        "cdn_site_online", "0 while the site's agent is offline.", view.sites.agent_online, [site]
+    )
     yield Family(
         "cdn_site_stalled_contents",
         "Contents whose replicas did not become ready in time.",
-        view.stalled.sum(axis=1),
+        view.sites.stalled.sum(axis=1),
         [site],
     )
     yield Family(
@@ -296,6 +310,37 @@ def _placement(view: View) -> Iterator[Family]:
         "cdn_plan_gap_ratio",
         "How far above the optimum the latest plan can be. Absent if no bound was proved.",
         np.nan if view.gap is None else view.gap,
+    )
+
+
+def _health(view: View, telemetry: Telemetry) -> Iterator[Family]:
+    names, states = view.network.names, get_args(Condition)
+    node, site = ("node", names.nodes), ("site", names.sites)
+    yield Family(
+        "cdn_site_state",
+        "1 for the state that the site is known to be in, 0 for the others.",
+        [[state == condition for state in states] for condition in view.conditions],
+        [site, ("state", states)],
+    )
+    yield Family(
+        "cdn_site_unreachable_nodes",
+        "Access nodes whose proxy cannot use replicas that the site has.",
+        view.unreachable.sum(axis=0),
+        [site],
+    )
+    yield Family(
+        "cdn_split_deviation_ratio",
+        "Share of the node's demand that is not going where it is wanted. Absent with no cause.",
+        np.array(
+            [np.where(nodes, view.deviation, np.nan) for nodes in view.differences.values()]
+        ).T,
+        [node, ("cause", tuple(view.differences))],
+    )
+    yield Family(
+        "cdn_node_problems",
+        "Faults that the node's agents report, such as sticky sessions. Absent with none.",
+        [len(telemetry.problems.get(name, ())) or np.nan for name in names.nodes],
+        [node],
     )
 
 

@@ -61,6 +61,8 @@ class Telemetry:
     """By reason."""
     unknown_names: set[tuple[str, str]] = field(default_factory=set)
     """What each is, and its name: any text that a sender chose."""
+    problems: dict[str, list[str]] = field(default_factory=dict)
+    """By access node, mostly in the words of its agents."""
 
     samples: int = 0
     rounds: Counter[str] = field(default_factory=Counter)

@@ -70,8 +70,8 @@ def test_a_clock_may_slip_by_a_second(time, rate):
     Feed()(0, 0)(10, 100).gives(10, 10)(20, 280, time).gives(20, rate)
 
 
-@pytest.mark.parametrize(("second", "rate"), [(5, 0), (15, 1)])
-def test_a_second_low_count_confirms_a_restart(second, rate):
+@pytest.mark.parametrize(("second", "rate"), [(5, 10), (15, 1)])
+def test_a_second_low_count_confirms_a_restart_once_it_has_grown(second, rate):
     Feed()(100, 900)(110, 1000).gives(110, 10)(120, 5)(130, second).gives(130, rate)
 
 

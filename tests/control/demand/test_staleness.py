@@ -17,7 +17,7 @@ NOBODY = [[nan, nan], [nan, nan]]
 def after(*samples, staleness=None):
     staleness = staleness or Staleness(NAMES, patience=2)
     for rates in samples:
-        staleness.observe(np.array(rates, dtype=float))
+        staleness.observe(np.array(rates, dtype=float), REPLICAS, SHARE)
     return staleness
 
 
@@ -68,3 +68,8 @@ def test_a_restart_keeps_the_last_rates_and_the_wait():
     new.restore(after(ONLY_PARIS, ONLY_PARIS, staleness=adopted()).snapshot())
     assert floor(new) == [[0, 0, 10]] * 2
     assert floor(after(ONLY_PARIS, staleness=new)) == [[0, 0, 0]] * 2
+
+
+def test_what_a_silent_node_holds_does_not_grow_as_its_neighbour_falls():
+    staleness = after([[4900, 1], [200, 1]], [[4900, 1], [nan, 1]], [[0, 1], [nan, 1]])
+    assert floor(staleness)[0] == [1, 10, 0]

@@ -70,7 +70,7 @@ def test_warming_replicas_are_not_ordered_again_and_get_no_traffic():
     assert bench.view.overflow[0] > 2000
 
 
-def test_replicas_that_drain_slowly_are_not_taken_for_desired_ones():
+def test_replicas_that_a_site_is_slow_to_remove_are_not_taken_for_desired_ones():
     bench = Bench().run([2000, 2000], 40)
     bench.drains = False
     settled = bench.run([450, 450], 90).held.copy()
@@ -86,13 +86,12 @@ def test_scale_down_waits_for_its_delay():
 
 def test_a_lost_site_is_left_at_once_and_used_again_on_its_return():
     bench = Bench().run([1000, 1000], 62)
-    bench.fleet.online[AMS] = False
-    bench.settle()
+    bench.check((slice(None), AMS))
     assert not bench.view.share[:, AMS].any()
     bench.run([1000, 1000])
     assert bench.triggers[-1] == "sites"
     assert bench.view.load[FRA] == pytest.approx(2000)
-    bench.fleet.online[AMS] = True
+    bench.check()
     assert bench.run([1000, 1000], 20).view.load[AMS] > 800
 
 
@@ -120,7 +119,7 @@ def test_a_plan_that_was_overtaken_is_dropped(mishap):
     round = bench.loop.due(bench.fleet, bench.now)
     before = bench.view.desired
     if mishap == "lost":
-        bench.fleet.online[AMS] = False
+        bench.check((slice(None), AMS))
     else:
         bench.reload(sites=sites(ams={"drain": True}))
     assert bench.loop.accept(round, greedy(round.problem), bench.fleet, bench.now) == "outdated"

@@ -2,17 +2,25 @@
 
 import random
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from controller.base.names import Names
-from controller.control.rollout import NEVER, Observed, Rollout, Timing
+from controller.config import Network
+from controller.control.rollout import NEVER, Observed, Rollout, Target, Timing
+from tests.support.configs import config
 
-NAMES = Names(("paris", "rome"), ("ams", "fra", "mrs"), ("video", "web"))
-REACH = np.ones((2, 3), dtype=bool)
-LIMIT = np.array([4, 4, 6])
-TIMING = Timing(confirm=True, warmup=10, ready_timeout=100, confirm_timeout=50)
+SITES = {"ams": 4, "fra": 4, "mrs": 6}
+NETWORK = Network.from_config(
+    config(
+        contents={name: {"replica_capacity": 1} for name in ("video", "web")},
+        sites={name: {"max_replicas": slots} for name, slots in SITES.items()},
+        access_nodes={name: {"distances": dict.fromkeys(SITES, 1)} for name in ("paris", "rome")},
+    )
+)
+NAMES, LIMIT = NETWORK.names, NETWORK.max_replicas
+TIMING = Timing(confirm=True, warmup=10, ready_timeout=100, confirm_timeout=50, grace=0)
 AMS, FRA, MRS = range(3)
 
 
@@ -21,6 +29,7 @@ class EvenRouter:
 
     load = np.full((2, 2), 0.9)
     reporting = np.ones(2, dtype=bool)
+    measured_load = np.zeros((3, 2))
 
     def split(self, serving, current, contents):
         return np.where(contents, serving / serving.sum(axis=0).clip(min=1), current)
@@ -28,14 +37,21 @@ class EvenRouter:
     def strained(self, serving, share):
         return np.ones_like(serving, dtype=bool)
 
+    def broken(self, serving, share):
+        return (share * (serving == 0)).any(axis=1)
+
+    def pinned(self, serving, current):
+        return np.zeros((2, 2), dtype=bool)
+
 
 class World:
     """Agents act only when told to, so that a test decides every interleaving."""
 
     def __init__(self, timing=TIMING):
         self.timing, self.router, self.now = timing, EvenRouter(), 0.0
-        self.rollout = Rollout(NAMES, REACH, LIMIT, timing)
+        self.rollout = Rollout(NETWORK, timing, failover=False)
         self.fleet = Observed.unheard(NAMES)
+        self.fleet.heard[:] = True
         self.goal = np.zeros((3, 2), dtype=int)
         self.held, self.ready = np.zeros_like(self.goal), np.zeros_like(self.goal)
         self.site_epoch, self.node_epoch = [NEVER] * 3, [NEVER] * 2
@@ -43,8 +59,9 @@ class World:
         self.site_mail, self.node_mail = [[], [], []], [[], []]
         self.epoch = 0
 
-    def step(self, **options):
-        commands = self.rollout.step(self.goal, self.fleet, self.router, self.now, **options)
+    def step(self, paused=False):
+        target = None if paused else Target(self.goal.copy(), self.goal.copy())
+        commands = self.rollout.step(target, self.fleet, self.router, self.now)
         assert not self.rollout.take_breaches()
         if commands:
             assert commands.epoch > self.epoch
@@ -80,7 +97,10 @@ class World:
         self.fleet.node_epoch[i] = self.node_epoch[i]
 
     def restart(self):
-        snapshot, self.rollout = self.rollout.snapshot(), Rollout(NAMES, REACH, LIMIT, self.timing)
+        snapshot, self.rollout = (
+            self.rollout.snapshot(),
+            Rollout(NETWORK, self.timing, failover=False),
+        )
         self.rollout.restore(snapshot, self.now)
 
     def check(self):
@@ -240,7 +260,7 @@ def test_an_adopted_split_may_not_have_replaced_the_one_before_it_yet():
     for site in (AMS, FRA):
         world.rollout.adopt_site(site, np.array([2, 0]), 7)
     for node in range(2):
-        world.rollout.adopt_node(node, np.array([[0.0, 0], [1, 0], [0, 0]]), 7)
+        world.rollout.adopt_node(node, np.array([[0.0, 0], [1, 0], [0, 0]]), 7, 0)
     world.fleet.node_epoch[:] = 7, 6
     assert world.step().replicas[AMS, 0] == 2
     world.fleet.node_epoch[:] = 7
@@ -301,7 +321,7 @@ def test_commands_say_what_they_replace_and_each_place_keeps_its_last_epoch():
 @pytest.mark.parametrize(("above", "epoch"), [(0, 3), (40, 41)])
 def test_everything_is_restated_once_on_request(above, epoch):
     world = World().settle([[1, 0], [0, 0], [0, 0]])
-    world.rollout.restate(above)
+    world.rollout.reconnected(above)
     commands = world.step()
     assert (commands.epoch, len(commands.nodes), len(commands.sites)) == (epoch, 2, 3)
     assert world.step() is None
@@ -346,20 +366,12 @@ def test_a_stall_lasts_for_one_timeout(restart):
     assert [stalled_at(world, now) for now in (210, 211)] == [True, False]
 
 
-@pytest.mark.parametrize("news", ["a replica", "a first status", "back online"])
-def test_progress_ends_a_stall_and_starts_the_wait_again(news):
+def test_progress_ends_a_stall_and_starts_the_wait_again():
     world = World().settle([[3, 0], [0, 0], [0, 0]], sites=[])
     world.site_obeys(AMS)
-    if news != "a first status":
-        world.site_reports(AMS)
+    world.site_reports(AMS)
     assert [stalled_at(world, now) for now in (0, 120)] == [False, True]
-    if news == "a replica":
-        world.site_warms(AMS)
-    elif news == "back online":
-        world.fleet.online[AMS] = False
-        world.step()
-        assert world.rollout.waits(125) == (0, 0)
-        world.fleet.online[AMS] = True
+    world.site_warms(AMS)
     world.site_reports(AMS)
     assert [stalled_at(world, now) for now in (130, 240, 241)] == [False, False, True]
 
@@ -402,11 +414,11 @@ def test_without_agents_a_full_site_trades_contents_in_one_step():
 
 
 def test_what_is_adopted_is_restated_unchanged_at_a_higher_epoch():
-    world, share = World(), np.array([[1.0, 0], [0, 0], [0, 0]])
-    rollout = world.rollout
+    world, share = World(replace(TIMING, grace=10)), np.array([[1.0, 0], [0, 0], [0, 0]])
+    rollout, world.fleet.heard[:] = world.rollout, False
     rollout.adopt_site(AMS, np.array([2, 0]), 7)
     assert (rollout.epoch, rollout.sent[AMS], rollout.sites.ready[AMS, 0]) == (7, 7, 2)
-    rollout.adopt_node(1, share, 9)
+    rollout.adopt_node(1, share, 9, 0)
     assert rollout.split_epochs.tolist() == [NEVER, 9]
     commands = world.step(paused=True)
     assert (commands.epoch, commands.replicas[AMS, 0]) == (10, 2)
@@ -417,7 +429,7 @@ def test_a_faulty_split_is_withheld_for_its_content_alone():
     world = World().settle([[1, 1], [0, 0], [0, 0]])
     rollout, faulty = world.rollout, EvenRouter()
     faulty.split = lambda *_: np.array([[[0.5, -1], [0, 0], [0, 1]]] * 2)
-    commands = rollout.step(world.goal, world.fleet, faulty, 0)
+    commands = rollout.step(Target(world.goal, world.goal), world.fleet, faulty, 0)
     assert commands.share[:, AMS].tolist() == [[0.5, 1]] * 2
     assert rollout.take_breaches() == [("split", 1, "a share is negative")]
     assert rollout.take_breaches() == []
@@ -426,7 +438,7 @@ def test_a_faulty_split_is_withheld_for_its_content_alone():
 def test_a_node_gets_no_first_split_while_one_is_withheld():
     world = World()
     world.router.split = lambda *_: np.ones(NAMES.shape)
-    commands = world.rollout.step(world.goal, world.fleet, world.router, 0)
+    commands = world.rollout.step(Target(world.goal, world.goal), world.fleet, world.router, 0)
     assert commands.nodes.tolist() == []
     assert [breach.place for breach in world.rollout.take_breaches()] == [0, 1]
 
@@ -472,7 +484,7 @@ def test_an_order_that_fails_its_check_is_withheld_for_its_site_alone(monkeypatc
     world = World().settle([[1, 0], [1, 0], [1, 0]])
     faults = [("one", np.arange(3) == AMS), ("another", np.arange(3) == MRS)]
     monkeypatch.setattr("controller.control.rollout.rollout.order_faults", lambda *_, **__: faults)
-    commands = world.rollout.step(2 * world.goal, world.fleet, world.router, 0)
+    commands = world.rollout.step(Target(*[2 * world.goal] * 2), world.fleet, world.router, 0)
     assert commands.replicas[:, 0].tolist() == [1, 2, 1]
     assert world.rollout.take_breaches() == [("replicas", AMS, "one"), ("replicas", MRS, "another")]
 
@@ -487,7 +499,7 @@ def test_a_restart_remembers_the_old_split_of_a_silent_agent():
 def test_a_single_adopted_replica_waits_for_the_nodes_too():
     world = World()
     world.rollout.adopt_site(AMS, np.array([1, 0]), 7)
-    world.rollout.adopt_node(0, np.zeros((3, 2)), 7)
+    world.rollout.adopt_node(0, np.zeros((3, 2)), 7, 0)
     assert world.rollout.sites.ready.tolist() == [[1, 0], [0, 0], [0, 0]]
     assert world.step().replicas[AMS, 0] == 1
 

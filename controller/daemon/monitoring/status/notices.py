@@ -1,16 +1,26 @@
 """What an operator should know before anything else, in words."""
 
 from collections.abc import Iterator, Sequence
-from itertools import compress
+from itertools import compress, islice
 from typing import Literal, NamedTuple
+
+import numpy as np
 
 from controller.base.arrays import Bools
 from controller.control.reasons import rate
-from controller.control.view import View
+from controller.control.view import Cause, View
 from controller.daemon.monitoring.telemetry import Telemetry
 
 _LISTED = 6
 _STALE_SAMPLES = 3
+CAUSES: dict[Cause, str] = {
+    "unconfirmed": "No confirmation from {}, so the split that was last applied is planned for.",
+    "site_down": "A site is down, so traffic from {} goes to the fallback.",
+    "not_followed": "The proxy at {} does not follow its split. Look for sticky sessions, a "
+    "balance method that ignores weights, or servers that are out of service.",
+    "ramp": "Traffic from {} is moving gradually, over rollout.ramp.",
+    "pin_waits": "The pinned split of {} waits for replicas that can carry it.",
+}
 
 
 class Notice(NamedTuple):
@@ -46,6 +56,12 @@ def _of_the_daemon(telemetry: Telemetry, view: View) -> Iterator[Notice]:
         yield Notice("warning", f"The last solve gave no usable plan, so {instead} is in force.")
     if unknown := [f"{what} {name!r}" for what, name in sorted(telemetry.unknown_names)]:
         yield Notice("info", f"Reported, but not in the config: {_some(unknown)}.")
+    said: dict[str, list[str]] = {}
+    for node, texts in telemetry.problems.items():
+        for text in texts:
+            said.setdefault(text, []).append(node)
+    for text, nodes in islice(said.items(), _LISTED):
+        yield Notice("warning", f"At {_some(nodes)}: {text}")
     if telemetry.role == "standby":
         yield Notice("info", "Another controller leads. Replicas and splits here may be old.")
     if telemetry.role == "shadow":
@@ -56,17 +72,39 @@ def _of_the_daemon(telemetry: Telemetry, view: View) -> Iterator[Notice]:
 
 def _of_the_fleet(view: View) -> Iterator[Notice]:
     names = view.network.names
-    if offline := list(compress(names.sites, ~view.online)):
+    sites, states = view.sites, np.array(view.conditions)
+    dead = states == "unreachable"
+    for j in np.flatnonzero(view.unreachable.any(axis=0))[:_LISTED]:
+        nodes = _some(list(compress(names.nodes, view.unreachable[:, j])))
+        yield Notice(
+            "error", f"{names.sites[j]} is unreachable: the proxy at {nodes} cannot use it."
+        )
+    if offline := list(compress(names.sites, dead & ~view.unreachable.any(axis=0))):
         yield Notice("error", f"Offline: {_some(offline)}.")
-    if stalled := list(compress(names.sites, map(any, view.stalled))):
+    if lost := list(compress(names.sites, ~sites.agent_online & ~dead & (states != "drained"))):
+        yield Notice("warning", f"No agent at {_some(lost)}. The replicas there are still used.")
+    for cause, differing in view.differences.items():
+        if nodes := _some(list(compress(names.nodes, differing))):
+            worst = view.deviation[differing].max()
+            off = f" Up to {worst:.0%} of a node's traffic is not where it is wanted." * bool(
+                worst >= 0.01
+            )
+            yield Notice(
+                "info" if cause == "ramp" else "warning", CAUSES[cause].format(nodes) + off
+            )
+    if stalled := list(compress(names.sites, map(any, sites.stalled))):
         yield Notice("warning", f"Replicas did not become ready in time at {_some(stalled)}.")
     if not view.epoch:
         yield Notice("info", "No command yet. The first follows the first sample of demand.")
     elif spilling := list(compress(names.contents, view.overflow > 0)):
         amount = rate(view.overflow.sum())
         yield Notice("warning", f"{amount} of {_some(spilling)} goes to the origin.")
-    if drained := [name for name, site in view.config.sites.items() if site.drain]:
-        yield Notice("info", f"Drained: {_some(drained)}.")
+    for state in ("draining", "blocked by pause", "drained"):
+        if drained := list(compress(names.sites, states == state)):
+            title = (
+                "Drain blocked by the pause" if state == "blocked by pause" else state.capitalize()
+            )
+            yield Notice("info", f"{title}: {_some(drained)}.")
 
 
 def _some(names: Sequence[str]) -> str:

@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections import Counter
 from dataclasses import asdict
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -99,12 +100,14 @@ def _site(view: View, j: int, chosen: slice) -> Json:
     name = network.names.sites[j]
     ready, desired, load = view.ready[j, chosen], view.desired[j, chosen], view.load[j, chosen]
     capacity = ready * network.capacity[chosen]
-    columns = ready, desired, load.round(3), capacity, view.stalled[j, chosen]
+    columns = ready, desired, load.round(3), capacity, view.sites.stalled[j, chosen]
     keys = "ready", "desired", "load", "capacity", "stalled"
     cells = zip(network.names.contents[chosen], *(a.tolist() for a in columns), strict=True)
     return {
         "name": name,
-        "online": bool(view.online[j]),
+        "online": bool(view.sites.agent_online[j]),
+        "state": view.conditions[j],
+        "fixed": bool(network.is_fixed[j]),
         "drained": view.config.sites[name].drain,
         "max_replicas": int(network.max_replicas[j]),
         "slots_used": int(view.ordered[j].sum()),
@@ -121,15 +124,23 @@ def _site(view: View, j: int, chosen: slice) -> Json:
 def _node(view: View, i: int, chosen: slice, age: float, silent: bool) -> Json:
     demand = np.nan_to_num(view.demand[i, chosen])
     weight = demand if demand.any() else np.ones_like(demand)
-    share = view.share[i, :, chosen] @ (weight / weight.sum())
-    share = np.append(share, 1 - share.sum()).round(4)
     targets = *view.network.names.sites, ORIGIN
+
+    def named(shares: Floats) -> dict[str, float]:
+        share = shares[i, :, chosen] @ (weight / weight.sum())
+        share = np.append(share, 1 - share.sum()).round(4)
+        return {targets[j]: float(share[j]) for j in np.flatnonzero(share > 0)}
+
     return {
         "name": view.network.names.nodes[i],
         "demand": _demand(view.demand[i, chosen]),
         "counters_age": round(float(age), 1),
         "silent": bool(silent),
-        "split": {targets[j]: float(share[j]) for j in np.flatnonzero(share > 0)},
+        "split": named(view.share),
+        "evidence": view.evidence[i],
+        "wanted": named(view.wanted),
+        "causes": [cause for cause, nodes in view.differences.items() if nodes[i]],
+        "unreachable": list(compress(view.network.names.sites, view.unreachable[i])),
     }
 
 

@@ -2,6 +2,11 @@
 
 const MOST_ROWS = 150;
 const MOST_COLUMNS = 20;
+const STATE_TONES = { unreachable: "error", "blocked by pause": "warning" };
+const CAUSES = {
+  unconfirmed: "not confirmed", site_down: "site down", not_followed: "split not followed",
+  ramp: "ramping", pin_waits: "pin waits",
+};
 
 const label = (name) => html("span", { class: "name", title: name }, name);
 const pill = (tone, text) => html("span", { class: `pill ${tone}` }, text);
@@ -41,7 +46,7 @@ function drawTiles({ total, epsilon, sites }) {
 function drawSites(status, matches, chooseContent) {
   const hue = hues(status);
   const stalled = (site) => Object.values(site.replicas).some((cell) => cell.stalled);
-  const trouble = (site) => 2 * !site.online + stalled(site);
+  const trouble = (site) => 2 * (site.state === "unreachable") + !site.online + stalled(site);
   const sites = status.sites.filter((site) => matches(site.name));
   const rows = sites.sort((a, b) => trouble(b) - trouble(a)).slice(0, MOST_ROWS);
   let contents = status.contents.filter(({ name }) => (status.content ?? name) === name);
@@ -54,8 +59,8 @@ function drawSites(status, matches, chooseContent) {
     return html("tr", {},
       html("th", { scope: "row" },
         html("span", { class: "swatch", "--hue": hue.get(site.name) }), label(site.name),
-        !site.online && pill("error", "offline"),
-        site.drained && pill("info", "drained"),
+        site.state !== "online" && pill(STATE_TONES[site.state] ?? "info", site.state),
+        !site.online && site.state !== "drained" && pill("warning", "no agent"),
         stalled(site) && pill("warning", "stalled")),
       html("td", {}, rate(site.load)),
       html("td", { class: site.load > site.capacity ? "error" : "" },
@@ -87,7 +92,7 @@ function replicaCell(cell, where) {
 
 function drawNodes(status, matches) {
   const hue = hues(status);
-  const trouble = (node) => 2 * node.silent + ("origin" in node.split);
+  const trouble = (node) => 2 * node.silent + 2 * node.causes.length + node.unreachable.length + ("origin" in node.split);
   const nodes = status.nodes.filter((node) => [node.name, ...Object.keys(node.split)].some(matches));
   const rows = nodes.sort((a, b) => trouble(b) - trouble(a)).slice(0, MOST_ROWS);
 
@@ -101,10 +106,14 @@ function drawNodes(status, matches) {
   const row = (node) =>
     html("tr", {},
       html("th", { scope: "row" }, label(node.name),
-        node.silent && pill("warning", `silent ${duration(node.counters_age)}`)),
+        node.silent && pill("warning", `silent ${duration(node.counters_age)}`),
+        node.causes.map((cause) => pill(cause === "ramp" ? "info" : "warning", CAUSES[cause])),
+        node.unreachable.length > 0 && pill("error", `cannot reach ${node.unreachable.join(", ")}`)),
       html("td", {}, rate(node.demand)),
-      html("td", { class: "split" }, status.epoch
-        ? html("div", { class: "bar" }, Object.entries(node.split).map(part))
+      html("td", { class: "split", title: `as ${node.evidence}` }, node.evidence !== "none"
+        ? [html("div", { class: "bar" }, Object.entries(node.split).map(part)),
+          node.causes.length > 0 && html("div", { class: "quiet" }, `wanted: ${Object.entries(node.wanted)
+            .map(([site, share]) => `${site} ${percent(share)}`).join(", ")}`)]
         : html("span", { class: "quiet" }, "no split yet")));
   fill("nodes",
     html("thead", {}, html("tr", {},

@@ -1,0 +1,84 @@
+"""From the forecast to the demand that a solver is asked to place."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.base.arrays import Bools, Floats, Ints
+from controller.config import Network
+from controller.control.forecast.calibrated import DemandForecast
+from controller.control.routing.held import Held
+
+
+class Posed(NamedTuple):
+    """The real nodes come first. After them, each of `held_sites` has a node that reaches it alone,
+    and stands for the traffic that is held there. So no solver needs to know of held traffic.
+    """
+
+    nodes: tuple[str, ...]
+    distance: Floats
+    expected: DemandForecast
+    held_sites: Ints
+    left_out: Floats
+    """[content]: demand so far beyond its share of the slots that it is not even asked about."""
+
+
+def pose(
+    network: Network, expected: DemandForecast, z: float, held: Held, cut_off: Bools, open: Bools
+) -> Posed:
+    """`cut_off` is [node, site]. `open` [site, content] is where any replica may be placed."""
+    names, distance = network.names, network.distance
+    # A node with nowhere else to go keeps its replicas, or nothing would show that it is back.
+    others = (np.isfinite(distance) & ~cut_off & open.any(axis=1)).any(axis=1, keepdims=True)
+    distance = np.where(cut_off & others, np.inf, distance)
+
+    sites = np.flatnonzero((held.share.any(axis=0) & open).any(axis=1))
+    if held:
+        share = (held.share * open)[:, sites]
+        demand, mean, std = expected
+        at_sites = (
+            np.einsum("ijc,ic->jc", share, demand[held.nodes]),
+            np.einsum("ijc,lic->ljc", share, mean[:, held.nodes]),
+            np.sqrt(np.einsum("ijc,lic->ljc", share**2, std[:, held.nodes] ** 2)),
+        )
+        parts = zip(expected, at_sites, strict=True)
+        expected = DemandForecast(*(np.concatenate([a * held.free, b], -2) for a, b in parts))
+        alone = np.where(sites[:, None] == np.arange(len(names.sites)), 0.0, np.inf)
+        distance = np.vstack([distance, alone])
+    nodes = (*names.nodes, *(f"traffic held at {names.sites[j]}" for j in sites))
+    fair = _within_fair_share(network, np.isfinite(distance), expected, z)
+    return Posed(nodes, distance, fair, sites, (expected.demand - fair.demand).sum(axis=0))
+
+
+def _within_fair_share(
+    network: Network, reach: Bools, expected: DemandForecast, z: float
+) -> DemandForecast:
+    """Cut each series that would fill its sites by itself to what the other contents leave.
+
+    A solver that cannot place everything may give one content's absurd demand the slots of all.
+    """
+    need = (expected.mean + z * expected.std).max(axis=0) / network.capacity
+    slots = reach @ network.max_replicas
+    if (need.sum(axis=0).sum() <= slots[slots > 0]).all():
+        return expected
+
+    def nearby(need: Floats) -> Floats:
+        """[node, content]: what falls on its sites, if each node spreads over all of its own."""
+        spread: Floats = (reach * network.max_replicas).T @ (need / slots.clip(min=1)[:, None])
+        return reach @ spread
+
+    # Max-min fairness: the level at which the needs in a node's reach, cut to it, fill the slots.
+    # Each is given one replica more, since pools at several sites all round up.
+    ranked = np.sort(np.ceil(nearby(need)), axis=1)
+    ranked += ranked > 0
+    smaller = ranked.cumsum(axis=1) - ranked
+    level = ((slots[:, None] - smaller) / np.arange(ranked.shape[1], 0, -1)).max(axis=1)[:, None]
+    over = (need > level) & (slots > 0)[:, None]
+    if not over.any():
+        return expected
+    left = np.maximum(level - nearby(need * ~over), level / 2)
+    part = need / nearby(need * over).clip(min=1e-9)
+    limit = np.where(over, left * part * network.capacity, np.inf)
+    mean = np.minimum(expected.mean, limit)
+    std = np.minimum(expected.std, (limit - mean) / max(z, 1e-9))
+    return DemandForecast(np.minimum(expected.demand, limit), mean, std)

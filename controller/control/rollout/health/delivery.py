@@ -1,0 +1,81 @@
+"""Sites that do not deliver: their replicas never become ready, or keep crashing."""
+
+import numpy as np
+
+from controller.base.arrays import Bools, Ints
+from controller.base.snapshot import Snapshot, saved
+from controller.control.rollout.health.back_off import BackOff
+from controller.control.rollout.timing import Timing
+
+_LONGEST = 8
+"""The longest back-off, in multiples of the first."""
+_CRASHES, _CRASH_MEMORY = 2.0, 4
+"""A site keeps crashing when it has lost its whole pool more than twice over, within about four
+times as long as replicas may take to become ready."""
+
+
+class Delivery:
+    """All arrays are [site, content]."""
+
+    def __init__(self, cells: tuple[int, int], timing: Timing) -> None:
+        self._patience = timing.warmup + timing.ready_timeout
+        first = max(timing.ready_timeout, timing.grace)
+        self._memory = _CRASH_MEMORY * (timing.warmup + first)
+        self._back_off = BackOff(cells, ("site", "content"), first, _LONGEST * first)
+        self.waiting_since = np.full(cells, np.nan)
+        """When the oldest wait without progress began."""
+        self.delivered: Ints = np.zeros(cells, dtype=np.int64)
+        """Where it is `stalled`: the most replicas that the site can be relied on for."""
+        self._crashed = np.zeros(cells)
+        self._crashing = np.zeros(cells, dtype=bool)
+        self._updated = -np.inf
+
+    @property
+    def stalled(self) -> Bools:
+        return self._back_off.active
+
+    def update(
+        self, before: Ints, ready: Ints, ordered: Ints, goal: Ints, asked: Bools, now: float
+    ) -> None:
+        """`before` was ready at the last update. Only a site that is `asked` [site] can be late."""
+        if self._crashed.any():
+            self._crashed *= (
+                np.exp(min(self._updated - now, 0) / self._memory) if self._memory else 0
+            )
+        self._updated = now
+        lost = (np.minimum(before, ordered) - ready).clip(min=0)
+        self._crashed += lost / ordered.clip(min=1)
+        crashing = (lost > 0) & (self._crashed > _CRASHES)
+
+        # A goal that cannot even be ordered, as its slots never come free, is as good as late.
+        waiting, progress = (goal > ready) & asked[:, None], ready > before
+        since = np.where(progress, now, np.fmin(self.waiting_since, now))
+        self.waiting_since = np.where(waiting, since, np.nan)
+        late = now - self.waiting_since > self._patience
+
+        # A site is tried again only once its content waits for no other. Otherwise the orders
+        # would go round the bad sites, and never reach a good one further away.
+        trying = (waiting & ~self.stalled).any(axis=0)
+        retried = self._back_off.due(now) & ~trying
+        self._back_off.end(retried | (progress & ~self._crashing), now)
+        failed = (late | crashing) & ~self.stalled
+        self._back_off.start(failed, now)
+        self._back_off.renew(self.stalled & failed.any(axis=0), now)
+        self._crashing = self.stalled & (self._crashing | crashing)
+        self.delivered = np.where(failed, ready, np.minimum(self.delivered, ready))
+
+    def snapshot(self) -> Snapshot:
+        cell = "site", "content"
+        return self._back_off.snapshot() | {
+            "waiting_since": saved(self.waiting_since, *cell),
+            "delivered": saved(self.delivered, *cell),
+            "crashed": saved(self._crashed, *cell),
+            "crashing": saved(self._crashing, *cell),
+        }
+
+    def restore(self, snapshot: Snapshot, ready: Ints, now: float) -> None:
+        self._back_off.restore(snapshot, now)
+        self.waiting_since = np.minimum(snapshot["waiting_since"].values, now)
+        self._crashed, self._crashing = snapshot["crashed"].values, snapshot["crashing"].values
+        self.delivered = np.where(self._crashing, snapshot["delivered"].values, ready)
+        self._updated = now

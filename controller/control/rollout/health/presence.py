@@ -1,0 +1,69 @@
+"""What the absence of a site's agent means. A lost agent is not a lost site."""
+
+import numpy as np
+
+from controller.base.arrays import Bools
+from controller.base.snapshot import Snapshot, saved
+
+
+class Presence:
+    """All arrays are [site]. An absence is first given a grace, and then has three grades:
+
+    - `away`: the site takes no orders, so only the replicas that it has count.
+    - `doubted`: no proxy says that it serves either, so they are replaced if that can be done.
+    - `offline`: a second grace has passed, and most other agents are still here. So the fault is
+      the site's and not the broker's, and even the origin is the better place for its traffic.
+    """
+
+    def __init__(self, managed: Bools, grace: float) -> None:
+        self._managed, self._grace = managed, grace
+        self.away = self.doubted = self.offline = np.zeros_like(managed)
+        self.overdue = np.zeros_like(managed)
+        """Absent for longer than the grace, whatever the reason."""
+        self.wake_at: float | None = None
+        self._heard = np.zeros_like(managed)
+        self._absent_since = np.full(len(managed), np.nan)
+        self._singled_out_since = np.full(len(managed), np.nan)
+        self._vouched_at = np.full(len(managed), -np.inf)
+
+    def reconnected(self) -> None:
+        """We were away ourselves, so every agent gets its time to come back."""
+        self._absent_since[:] = self._singled_out_since[:] = np.nan
+
+    def update(self, connected: Bools, vouched: Bools, now: float) -> None:
+        """`vouched`: a proxy finds the site up."""
+        absent = self._managed & ~connected
+        self._heard = self._heard | connected
+        self._vouched_at[vouched] = now
+        unvouched = ~vouched & (now - self._vouched_at >= self._grace)
+
+        witnesses = self._managed & self._heard & ~(self.offline & absent)
+        vanished, remaining = (witnesses & absent).sum(), (witnesses & ~absent).sum()
+        together = vanished > max(remaining, 1)
+        # With every agent gone there is no better site to turn to, and the grace starts only
+        # when the first one is back.
+        singled_out = absent & ~(together & (remaining == 0))
+        self._absent_since = np.where(absent, np.fmin(self._absent_since, now), np.nan)
+        since = np.where(singled_out, np.fmin(self._singled_out_since, now), np.nan)
+        self._singled_out_since = since
+
+        first, second = since + self._grace, since + 2 * self._grace
+        self.overdue = absent & (self.overdue | (now >= self._absent_since + self._grace))
+        self.away = absent & (self.away | self.offline | (now >= first))
+        self.doubted = self.away & unvouched
+        self.offline = self.doubted & (self.offline | ((now >= second) & ~together))
+        self.wake_at = min((at for at in (*first, *second) if at > now), default=None)
+
+    def snapshot(self) -> Snapshot:
+        return {
+            "online": saved(~self.offline, "site"),
+            "heard": saved(self._heard, "site"),
+            "away": saved(self.away, "site"),
+        }
+
+    def restore(self, snapshot: Snapshot, now: float) -> None:
+        self.offline = self.doubted = ~snapshot["online"].values & self._managed
+        self._heard, self.away = snapshot["heard"].values, snapshot["away"].values & self._managed
+        self.overdue = self.away | self.offline
+        # The proxies' word is not stored, and needs time to arrive.
+        self._vouched_at[~self.offline] = now

@@ -1,0 +1,193 @@
+"""Which replicas take traffic at each step towards a goal, and the split over them."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from controller.base.arrays import Bools, Floats, Ints
+from controller.base.snapshot import Snapshot, nest, part, saved
+from controller.config import Network
+from controller.control.load import WHOLE, site_load
+from controller.control.rollout.health import SiteState
+from controller.control.rollout.ramp import Ramp
+from controller.control.rollout.slots import fill
+
+
+class Router(Protocol):
+    """The rollout's view of demand. A new object means that something in it has changed."""
+
+    @property
+    def load(self) -> Floats:
+        """[node, content], in replicas' worth of demand."""
+
+    @property
+    def measured_load(self) -> Floats:
+        """[site, content]: what the proxies counted there, in the same unit."""
+
+    @property
+    def reporting(self) -> Bools:
+        """[node]: has ever sent counters."""
+
+    def split(self, serving: Ints, current: Floats, contents: Bools) -> Floats:
+        """`current`, with the given contents revised to use only the `serving` replicas."""
+
+    def needed(self, share: Floats) -> Floats:
+        """[site, content]: the replicas that `share` needs, with the margin."""
+
+    def strained(self, serving: Ints, share: Floats) -> Bools:
+        """[site, content]: more replicas here would relieve a node that is short of them."""
+
+    def broken(self, serving: Ints, share: Floats) -> Bools:
+        """[node, content]: `share` names a site that does not serve this node."""
+
+    def pinned(self, serving: Ints, current: Floats) -> Bools:
+        """[node, content]: the operator has fixed this split, and it can be served."""
+
+
+class Target(NamedTuple):
+    """Both are [site, content]."""
+
+    replicas: Ints
+    """The counts to order."""
+    relied_on: Ints
+    """Those that the plan gives traffic. The rest are only left standing at a site in trouble."""
+
+
+class Shift:
+    def __init__(self, network: Network, ramp: float) -> None:
+        nodes, sites, contents = network.names.shape
+        self._network, self._reach = network, np.isfinite(network.distance)
+        self._ramp, self._ramps = Ramp(network.draining, contents, ramp), ramp > 0
+        self.wanted: Floats = np.zeros((nodes, sites, contents))
+        """The split that would be sent but for a ramp. In a pause, the split that was frozen."""
+        self._paused = False
+        self._routed_for: tuple[Router, Ints] | None = None
+
+    def forget(self, sent: Floats) -> None:
+        """Start again from `sent`."""
+        self.wanted, self._routed_for = sent, None
+
+    def towards(
+        self,
+        target: Target,
+        sites: SiteState,
+        ordered: Ints,
+        router: Router,
+        sent: Floats,
+        serving: Ints,
+        now: float,
+    ) -> tuple[Floats, Ints]:
+        """What follows the split `sent` and the replicas `serving` it. The same objects if nothing.
+
+        It uses the replicas that stay, and those that cannot be spared yet.
+        """
+        if self._paused:
+            self._paused = False
+            self.forget(sent)
+        staying = np.minimum(sites.ready, target.replicas)
+        leaving = self._worth_keeping(target, sites, ordered)
+        last_resort = (staying + leaving) * sites.doubted
+        staying, leaving = staying * ~sites.doubted, leaving * ~sites.doubted
+
+        # Every status from a site brings a step, so only the contents that it touches are routed.
+        inputs, last = np.stack([staying, leaving, last_resort, sites.ready]), self._routed_for
+        stale = np.ones(ordered.shape[1], dtype=bool)
+        if last and last[0] is router:
+            stale = (last[1] != inputs).any(axis=(0, 1))
+        if not stale.any():
+            return sent, serving
+        self._routed_for = router, inputs
+
+        share, used = self._route(router, self.wanted, stale, staying, leaving, last_resort)
+        self.wanted = share
+        if self._ramps:
+            urgent = self._urgent(sites, router, sent, used)
+            cached = sites.ready + self._network.fixed > 0
+            share = self._ramp.step(sent, share, cached, urgent, stale, now)
+            lagging = (share > self.wanted).any(axis=0)
+            needed = np.ceil(router.needed(share)).astype(np.int64).clip(min=1)
+            used = np.maximum(used, np.minimum(needed, sites.ready) * lagging)
+        return share, np.where(stale, used, serving)
+
+    def paused(self, sites: SiteState, router: Router, sent: Floats) -> tuple[Floats, Ints]:
+        """The frozen split, except where it is pinned or points at a replica that is gone."""
+        if not self._paused:
+            self._paused = True
+            self.forget(sent)
+        frozen, serving = self.wanted, sites.ready * ~sites.doubted
+        revised = router.broken(serving, frozen) | router.pinned(serving, sent)
+        if not revised.any():
+            return frozen, sites.ready
+        current, contents = (
+            np.where(revised[:, None], sent, frozen),
+            np.asarray(revised.any(axis=0)),
+        )
+        share, _ = self._route(
+            router, current, contents, serving, 0 * serving, sites.ready - serving
+        )
+        return np.where(revised[:, None], share, frozen), sites.ready
+
+    def _route(
+        self,
+        router: Router,
+        current: Floats,
+        contents: Bools,
+        serving: Ints,
+        leaving: Ints,
+        last_resort: Ints,
+    ) -> tuple[Floats, Ints]:
+        """`leaving` is used even for a margin, and `last_resort` only in place of the origin."""
+        share = router.split(serving, current, contents)
+
+        def also(extra: Ints) -> None:
+            nonlocal share, serving
+            if (short := np.asarray(extra.any(axis=0))).any():
+                serving = serving + extra
+                share = np.where(short, router.split(serving, current, short), share)
+
+        if (leaving := leaving * contents).any():
+            also(leaving * router.strained(serving, share))
+        if (last_resort := last_resort * contents).any():
+            left = 1 - share.sum(axis=1)
+            unplaced = (left > 1 - WHOLE) * np.maximum(left * router.load, 1 - WHOLE)
+            also(np.minimum(last_resort, np.ceil(self._reach.T @ unplaced).astype(np.int64)))
+        return share, serving
+
+    def _worth_keeping(self, target: Target, sites: SiteState, ordered: Ints) -> Ints:
+        """Ready replicas beyond the goal whose replacements are still to come."""
+        goal, expected, ready = *target, sites.ready
+        awaited = expected > ready * ~sites.doubted
+        if sites.checks:
+            # Ready by its own account is not yet usable, while a proxy still finds the site down.
+            awaited |= (expected > 0) & sites.checks.any_down
+        surplus = (ready - goal).clip(min=0) * awaited.any(axis=0)
+        # Two full sites that trade contents would wait on each other for ever. So where a site
+        # needs the slots, a content that has nothing warming must leave first.
+        warming = ((np.minimum(expected, ordered) > ready) & ~sites.impaired).any(axis=0)
+        patient = surplus * warming
+        room = self._network.max_replicas - (goal + patient).sum(axis=1)
+        needs_slots = (goal > ordered).any(axis=1, keepdims=True)
+        spare: Ints = np.where(needs_slots, patient + fill(surplus - patient, room), surplus)
+        return spare
+
+    def _urgent(self, sites: SiteState, router: Router, sent: Floats, used: Ints) -> Bools:
+        """[node, content]: `sent` loses requests, or sheds some that the wanted split serves."""
+        overloaded = site_load(sent, router.load) > sites.ready
+        sound = np.where(sites.doubted, used, sites.ready) * ~overloaded
+        relieved = self.wanted.sum(axis=1) - sent.sum(axis=1) > 1 - WHOLE
+        urgent: Bools = router.broken(sound, sent) | relieved
+        return urgent
+
+    def snapshot(self, sent: Floats) -> Snapshot:
+        differs = (self.wanted != sent).any(axis=1)
+        return {
+            "paused": saved(self._paused),
+            "differs": saved(differs, "node", "content"),
+            "wanted": saved(self.wanted * differs[:, None], "node", "site", "content"),
+            **nest("ramp", self._ramp.snapshot()),
+        }
+
+    def restore(self, snapshot: Snapshot, sent: Floats, now: float) -> None:
+        self._paused, differs = bool(snapshot["paused"].values), snapshot["differs"].values
+        self.wanted = np.where(differs[:, None], snapshot["wanted"].values, sent)
+        self._ramp.restore(part("ramp", snapshot), now)

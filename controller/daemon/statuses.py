@@ -1,0 +1,138 @@
+"""The latest status of every agent, and what they add up to."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.base.arrays import Bools
+from controller.config import Config, Network
+from controller.control.rollout import NEVER, Observed, ProxyChecks
+from controller.protocol.codec import counts_of
+from controller.protocol.messages import AccessStatus, Refused, SitesByContent, SiteStatus
+
+_PROBLEMS, _PROBLEM_LENGTH = 5, 300
+
+
+@dataclass(frozen=True)
+class _Proxy:
+    epoch: int = NEVER
+    offline_since: float | None = None
+    up: SitesByContent | None = None
+    down: SitesByContent | None = None
+    problems: tuple[str, ...] = ()
+
+
+class Statuses:
+    """A shadow hears the agents of another controller, and takes from them only what would be
+    the same under its own commands: the health of the fixed sites.
+    """
+
+    def __init__(self, config: Config, network: Network, *, shadow: bool) -> None:
+        self._shadow = shadow
+        self._sites: dict[str, SiteStatus] = {}
+        self._nodes: dict[str, dict[str, _Proxy]] = {}
+        self.configure(config, network)
+
+    def configure(self, config: Config, network: Network) -> None:
+        self._names, self._fixed = network.names, network.is_fixed
+        self._forget_after, self._most = config.demand.forget_after, config.limits.reporters
+        self._checks: ProxyChecks | None = None
+        self._rechecked = set(self._nodes)
+
+    def reconnected(self, now: float) -> None:
+        """A broker that has lost its store sends no last will for those who died meanwhile."""
+        self._sites.clear()
+        for reporters in self._nodes.values():
+            for name, proxy in reporters.items():
+                reporters[name] = _Proxy(proxy.epoch, proxy.offline_since or now)
+        self._rechecked |= self._nodes.keys()
+
+    def note_site(self, site: str, status: SiteStatus) -> bool:
+        """True if it is news."""
+        if site not in self._names.site_index:
+            ready = {c: n for c, n in status.ready.items() if c in self._names.content_index}
+            status = status.model_copy(update={"ready": ready, "draining": None})
+        before, self._sites[site] = self._sites.get(site), status
+        return status != before
+
+    def note_node(self, node: str, reporter: str, status: AccessStatus | None, now: float) -> bool:
+        """True if it is news. With no `status`, the reporter's topic has been cleared."""
+        reporters = self._nodes.setdefault(node, {})
+        before = reporters.get(reporter, _Proxy())
+        if status is None:
+            self._rechecked.add(node)
+            return reporters.pop(reporter, None) is not None
+        if reporter not in reporters and len(reporters) >= self._most:
+            offline = [name for name, proxy in reporters.items() if proxy.offline_since]
+            if not offline:
+                raise Refused("too_many_reporters", "more than limits.reporters for one node")
+            del reporters[offline[0]]
+        proxy = _Proxy(before.epoch if status.epoch is None else status.epoch)
+        if status.online:
+            problems = tuple(map(_printable, (status.problems or [])[:_PROBLEMS]))
+            proxy = replace(proxy, up=status.up, down=status.down, problems=problems)
+        else:
+            proxy = replace(proxy, offline_since=before.offline_since or now)
+        if (proxy.up, proxy.down) != (before.up, before.down):
+            self._rechecked.add(node)
+        reporters[reporter] = proxy
+        return proxy != before
+
+    def problems(self) -> dict[str, list[str]]:
+        """By node, what its agents say keeps their proxies from following a split."""
+        found = {
+            node: sorted({text for proxy in reporters.values() for text in proxy.problems})
+            for node, reporters in self._nodes.items()
+            if node in self._names.node_index
+        }
+        return {node: texts[:_PROBLEMS] for node, texts in found.items() if texts}
+
+    def observed(self, now: float) -> Observed:
+        names, observed = self._names, Observed.unheard(self._names)
+        observed.checks = self._current_checks()
+        if self._shadow:
+            return observed
+        for j, site in enumerate(names.sites):
+            if (status := self._sites.get(site)) and not self._fixed[j]:
+                observed.heard[j], observed.online[j] = True, status.online
+                observed.site_epoch[j] = NEVER if status.epoch is None else status.epoch
+                observed.ready[j] = counts_of(status.ready, names)
+                observed.draining[j] = counts_of(status.draining or {}, names)
+        for i, node in enumerate(names.nodes):
+            if proxies := self._nodes.get(node, {}).values():
+                # A proxy outlives its agent, so an offline one counts until it is long gone.
+                recent = [
+                    p for p in proxies if now - (p.offline_since or now) <= self._forget_after
+                ]
+                live = [p for p in recent if p.offline_since is None and p.epoch != NEVER]
+                observed.node_epoch[i] = min(p.epoch for p in recent or proxies)
+                observed.live_epoch[i] = min(p.epoch for p in live or recent or proxies)
+        return observed
+
+    def _current_checks(self) -> ProxyChecks | None:
+        old, rows = self._checks, {}
+        for node in self._rechecked & self._names.node_index.keys():
+            i, proxies = self._names.node_index[node], self._nodes[node].values()
+            up, down = self._cells([p.up for p in proxies]), self._cells([p.down for p in proxies])
+            before = (old.up[i], old.down[i]) if old else (False, False)
+            if (up != before[0]).any() or (down != before[1]).any():
+                rows[i] = up, down
+        self._rechecked.clear()
+        if rows:
+            both = np.array([old.up, old.down]) if old else np.zeros((2, *self._names.shape), bool)
+            for i, row in rows.items():
+                both[:, i] = row
+            self._checks = ProxyChecks(*both)
+        return self._checks
+
+    def _cells(self, lists: list[SitesByContent | None]) -> Bools:
+        sites, contents = self._names.site_index, self._names.content_index
+        cells = np.zeros((len(sites), len(contents)), dtype=bool)
+        for listed in filter(None, lists):
+            for content in listed.keys() & contents.keys():
+                cells[[sites[s] for s in listed[content] if s in sites], contents[content]] = True
+        return cells & self._fixed[:, None] if self._shadow else cells
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else " " for char in text[:_PROBLEM_LENGTH])
