@@ -260,7 +260,7 @@ class Place(Section):
 
 class Site(Place):
     model_config = ConfigDict(
-        json_schema_extra={"anyOf": [{"required": ["max_replicas"]}, {"required": ["fixed"]}]}
+        json_schema_extra={"if": {"required": ["fixed"]}, "else": {"required": ["max_replicas"]}}
     )
 
     max_replicas: Count = Field(default_factory=int)

@@ -315,6 +315,7 @@ tests:
             exp_annotations:
               summary: 30% of the traffic from paris is not where it is wanted (not_followed).
               runbook: docs/runbook.md#cdnsplitnotfollowed
+      - {eval_time: 4m, alertname: CdnProxyProblem, exp_alerts: []}
       - eval_time: 7m
         alertname: CdnProxyProblem
         exp_alerts:

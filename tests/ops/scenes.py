@@ -39,7 +39,7 @@ def view_of(settings, demand, share, ready, online=None, stalled=None, checks=No
         "fresh": ~np.isnan(demand),
         "forecast": known * 1.1,
         "accuracy": Accuracy(200 * ones, ones, 0.005 * ones, 0.04 * ones, 0.06 * ones),
-        "evidence": ["applied"] * len(demand),
+        "evidence": ["applied" if fields.get("epoch", 7) else "none"] * len(demand),
         "wanted": share,
         "differences": {"unconfirmed": np.zeros(len(demand), bool)},
         "peak": load * 1.25,

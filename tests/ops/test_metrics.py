@@ -79,7 +79,9 @@ def test_a_node_that_never_reported_is_as_stale_as_the_daemon_is_old():
 
 def test_what_is_undefined_is_left_out():
     telemetry = small(gap=None, cost={})
-    telemetry.view = replace(telemetry.view, ready=np.array([[3], [0]]))
+    telemetry.view = replace(
+        telemetry.view, sites=telemetry.view.sites._replace(ready=np.array([[3], [0]]))
+    )
     found = series(text_of(telemetry))
     assert ("cdn_utilization_ratio", "video", "ams") in found
     assert ("cdn_utilization_ratio", "video", "fra") not in found

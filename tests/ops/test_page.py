@@ -52,9 +52,11 @@ async def test_it_shows_the_network_and_follows_it(browser):
         await expect(page.locator("#decisions")).to_contain_text("ams 3 → 5: forecast 440/s")
         await expect(page.locator("#chart")).to_have_text("Waiting for the first samples")
 
-        telemetry.view = replace(telemetry.view, online=np.array([True, False]))
+        telemetry.view = small(online=np.array([True, False])).view
         telemetry.note_sample()
-        await expect(page.locator("#sites tbody th")).to_have_text(["fraoffline", "ams"])
+        await expect(page.locator("#sites tbody th")).to_have_text(
+            ["fraunreachableno agent", "ams"]
+        )
         await expect(page.locator("#legend b")).to_have_text(
             ["600/s", "660/s", "725/s", "500/s", "100/s"]
         )
