@@ -1,6 +1,6 @@
 """Speed and memory of `import-logs`, beside an awk one-liner that counts the same log.
 
-python benchmarks/import_logs.py [--lines N]
+python benchmarks/import_logs.py [--lines N] [--baseline CHECKOUT]
 """
 
 import argparse
@@ -14,7 +14,10 @@ import time
 from pathlib import Path
 
 START = 1_767_225_600
-RATE = 500
+SPAN = 2000
+"""Seconds in a log of any length, so that the trace is of one size."""
+STYLES = ("combined", "combined, by syslog with a host", "HAProxy", "JSON")
+ROOT = Path(__file__).resolve().parent.parent
 IMPORT = [sys.executable, "-m", "controller", "import-logs", "--node", "paris"]
 IMPORT += ["--map", "/video/=video", "--map", "/images/=images"]
 AWK = '{ split($7, p, "/"); n[substr($4, 2, 19) "," p[2]]++ } END { for (k in n) print k, n[k] }'
@@ -24,8 +27,10 @@ BROWSER = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.
 def line(style: str, moment: float, content: str, number: int) -> str:
     path, clock = f"/{content}/{number}.bin", time.gmtime(moment)
     date = time.strftime("%d/%b/%Y:%H:%M:%S", clock)
-    if style == "combined":
-        return f'192.0.2.1 - - [{date} +0000] "GET {path} HTTP/1.1" 200 5120 "-" "{BROWSER}"\n'
+    if style.startswith("combined"):
+        front = "" if style == "combined" else "Jan  1 00:00:00 lb1 nginx: cdn.example:443 "
+        request = f'"GET {path} HTTP/1.1" 200 5120 "-" "{BROWSER}"'
+        return f"{front}192.0.2.1 - - [{date} +0000] {request}\n"
     if style == "HAProxy":
         return (
             f"Jan  1 00:00:00 lb1 haproxy[812]: 192.0.2.1:3317 [{date}.{moment % 1 * 1000:03.0f}] "
@@ -36,9 +41,11 @@ def line(style: str, moment: float, content: str, number: int) -> str:
     return json.dumps(entry) + "\n"
 
 
-def measure(command: list[str]) -> tuple[float, float]:
+def measure(command: list[str], checkout: Path) -> tuple[float, float]:
     """CPU seconds and peak MiB of the whole process."""
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        command, cwd=checkout, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -49,24 +56,33 @@ def measure(command: list[str]) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lines", type=int, default=1_000_000)
-    lines = parser.parse_args().lines
+    parser.add_argument("--baseline", type=Path, help="another checkout, to compare with")
+    parser.add_argument("--runs", type=int, default=3, help="the fastest counts")
+    args = parser.parse_args()
     print("| Log | Reader | Lines a CPU second | Peak MiB |\n|---|---|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
-        for style in ("combined", "HAProxy", "JSON"):
+        for style in STYLES:
             path, choose = Path(folder, "log"), random.Random(1).choice
             with path.open("w") as log:
-                for n in range(lines):
-                    log.write(line(style, START + n / RATE, choose(["video", "images"]), n))
-            readers = {"`import-logs`": IMPORT} | (
-                {"awk": ["awk", AWK]} if style == "combined" else {}
-            )
-            for name, command in readers.items():
-                seconds, memory = measure([*command, str(path)])
+                for n in range(args.lines):
+                    moment = START + n * SPAN / args.lines
+                    log.write(line(style, moment, choose(["video", "images"]), n))
+            readers = {"`import-logs`": (IMPORT, ROOT)}
+            if args.baseline:
+                readers["baseline"] = IMPORT, args.baseline
+            if style == "combined":
+                readers["awk"] = ["awk", AWK], ROOT
+            runs = [
+                [measure([*command, str(path)], checkout) for command, checkout in readers.values()]
+                for _ in range(args.runs)
+            ]
+            for name, (seconds, memory) in zip(
+                readers, map(min, zip(*runs, strict=True)), strict=True
+            ):
                 # A child's peak starts from its parent's, which hides one as small as awk's.
                 peak = "–" if name == "awk" else f"{memory:.0f}"
-                print(
-                    f"| {style} | {name} | {round(lines / seconds, -3):,.0f} | {peak} |", flush=True
-                )
+                speed = round(args.lines / seconds, -3)
+                print(f"| {style} | {name} | {speed:,.0f} | {peak} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from controller.agents.access.log_settings import JsonKeys, Logs, Rule
 from controller.agents.access.settings import AccessSettings
+from controller.agents.access.sources.logs import summary
 from controller.agents.access.sources.logs.importer import Importer
 from controller.base.names import check_name
 from controller.cli._types import seconds
@@ -39,6 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FIELD=KEY",
         help="where JSON lines keep their time, host or path",
     )
+    add("--log-format", metavar="FORMAT", help="nginx's log_format, for lines in no known format")
+    add("--bytes", action="store_true", help="add a column with the bytes of the responses")
     add("--config", type=Path, metavar="FILE", help="take rules and keys from an access agent's")
     add("--period", type=seconds, default=10.0, help="the sample_period of the trace (10s)")
     add("--timezone", type=_zone, default=UTC, metavar="ZONE", help="of times that name none (UTC)")
@@ -55,21 +58,23 @@ def main(args: argparse.Namespace) -> int:
         Logs(
             rules=[*args.map, *settings.rules],
             json_keys=settings.json_keys.model_copy(update=dict(args.json_key)),
+            log_format=args.log_format or settings.log_format,
         ),
         args.period,
         args.timezone,
+        sizes=args.bytes,
     )
     for node, source in _sources(args.logs, args.node, args.output):
         importer.read(node, source)
 
-    for reason, skipped in importer.skipped.items():
-        lines = f"{skipped.lines:,} line{'s' * (skipped.lines > 1)}"
-        print(f"skipped {lines}: {reason}; first at {skipped.first}", file=sys.stderr)
-    if not importer.counted:
-        hint = "" if args.map or settings.rules else "; only HAProxy's logs need no --map"
-        raise InputError(f"no request was counted{hint if importer.skipped else ': no lines'}")
+    outliers = importer.remove_outliers()
+    for line in summary.skipped_lines(importer):
+        print(line, file=sys.stderr)
+    if not importer.requests().total():
+        raise InputError(summary.why_nothing(importer))
     _write(importer, args.output)
-    print(f"requests counted: {importer.counted:,}", file=sys.stderr)
+    for line in (*summary.doubts(importer, outliers), *summary.understood(importer, outliers)):
+        print(line, file=sys.stderr)
     return 0
 
 

@@ -4,9 +4,11 @@ import codecs
 import gzip
 import io
 import logging
+import os
 import re
 import unicodedata
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -57,26 +59,38 @@ def read_text(path: str | Path, *, max_bytes: int = 1024 * MIB) -> str:
 def _read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            data = _read_past(file, max_bytes)
-        if data.startswith(b"\x1f\x8b") and len(data) <= max_bytes:
+            # A pipe has no size until it has been read.
+            fits = os.fstat(file.fileno()).st_size <= max_bytes
+            data = _joined(_pieces(file, max_bytes)) if fits else b""
+        fits = fits and len(data) <= max_bytes
+        if fits and data.startswith(b"\x1f\x8b"):
+            # It is unpacked twice, so that one that is too large is never held.
             with gzip.open(io.BytesIO(data)) as packed:
-                data = _read_past(packed, max_bytes)
+                if fits := sum(map(len, _pieces(packed, max_bytes))) <= max_bytes:
+                    packed.seek(0)
+                    data = _joined(_pieces(packed, max_bytes))
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is damaged or cut short ({error})") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except ValueError:
         raise InputError(f"{str(path)!r} is not a possible file name") from None
-    if len(data) > max_bytes:
+    if not fits:
         raise InputError(f"{path}: larger than the limit of {max_bytes / MIB:g} MiB")
     return data
 
 
-def _read_past(file: io.BufferedIOBase, limit: int) -> bytes:
+def _pieces(file: io.BufferedIOBase, limit: int) -> Iterator[bytes]:
     """All of the file, or a little more than `limit`. One `read(limit)` would reserve it all."""
+    while limit >= 0 and (piece := file.read(MIB)):
+        limit -= len(piece)
+        yield piece
+
+
+def _joined(pieces: Iterator[bytes]) -> bytes:
+    """`bytes.join` would hold every piece beside the whole."""
     data = io.BytesIO()
-    while data.tell() <= limit and (piece := file.read(MIB)):
-        data.write(piece)
+    data.writelines(pieces)
     return data.getvalue()
 
 
@@ -93,9 +107,13 @@ def _decode(data: bytes, path: str | Path) -> str:
             return data.decode(declared[1].decode())
     log.warning("%s:%d: not UTF-8, so read as Windows-1252; save the file as UTF-8", path, line)
     # Only the bytes at fault, since a file edited on two systems holds both encodings.
+    return as_windows_1252(data.decode("utf-8", "surrogateescape"))
+
+
+def as_windows_1252(text: str) -> str:
+    """`text`, with the bytes that `surrogateescape` has left in it read as Windows-1252."""
     return _ESCAPED_BYTES.sub(
-        lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"),
-        data.decode("utf-8", "surrogateescape"),
+        lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"), text
     )
 
 

@@ -25,7 +25,7 @@ _NAMED_MONTH = (
     re.compile(rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})"),
 )
 _UNIX = re.compile(r"\d+(?:[.,]\d*(?:E\+?\d+)?)?")
-_COMPACT = re.compile(r"(20\d{6})(\d{4}|\d{6})")
+_COMPACT = re.compile(r"((?:19[7-9]|20\d)\d{5})((?:\d\d){0,3})", re.ASCII)
 _ROUNDED = re.compile(r"\d[.,]\d{1,8}E\+?\d+")
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:(?:[T:]|,? +)(.+))?")
 _CLOCK = re.compile(r"(\d{1,2})(:[\d:.,]+)\s*([AP]M)?\s*(?:UTC|GMT)?\s*(Z|[+-][\d:]+)?(?: UTC)?")
@@ -37,10 +37,11 @@ _SERIAL_OF_1970 = 25569
 def read_times(table: "Table", cells: Mapping[str, int]) -> list[float]:
     """The Unix time of each cell, given with its line. A time with no zone is in UTC."""
     day_first = _day_comes_first(cell.strip() for cell in cells)
+    digit_dates = 2 * sum(_is_digit_date(cell.strip()) for cell in cells) > len(cells)
     times = []
     for cell, line in cells.items():
         try:
-            times.append(parse_time(cell, day_first))
+            times.append(parse_time(cell, day_first, digit_dates))
         except ValueError as error:
             raise table.error(line, str(error)) from None
     if _are_serial_days(times):
@@ -48,9 +49,17 @@ def read_times(table: "Table", cells: Mapping[str, int]) -> list[float]:
     return times
 
 
-def parse_time(text: str, day_first: bool | None = None) -> float:
+def longest_gap(samples: int, period: float) -> float:
+    """In samples. A longer one, in a trace with that many, is taken for a wrong date."""
+    return max(10 * samples, 1000, 7 * 86400 / period)
+
+
+def parse_time(text: str, day_first: bool | None = None, digit_dates: bool | None = None) -> float:
+    """`digit_dates` says whether 2026010500 is a date or a Unix time, if other cells tell."""
+    if digit_dates is None:
+        digit_dates = _is_digit_date(text.strip())
     try:
-        time = _time(text.strip().upper(), day_first)
+        time = _time(text.strip().upper(), day_first, digit_dates)
     except ValueError as error:
         raise ValueError(f"{shown(text)} {error}") from None
     if not 0 <= time < _LAST_TIME:
@@ -66,6 +75,14 @@ def _are_serial_days(times: list[float]) -> bool:
     return bool(gaps) and median(gaps) < 0.05
 
 
+def _is_digit_date(text: str) -> bool:
+    """As Unix time, such a date would be before 1977 or after 2031."""
+    if compact := _COMPACT.fullmatch(text):
+        with suppress(ValueError):
+            return bool(datetime.fromisoformat(f"{compact[1]}T{compact[2] or '00'}"))
+    return False
+
+
 def _day_comes_first(texts: Iterable[str]) -> bool | None:
     dates = [date for text in texts if (date := _DATE.fullmatch(text)) and len(date[1]) <= 2]
     if any(int(date[1]) > 12 for date in dates):
@@ -73,14 +90,14 @@ def _day_comes_first(texts: Iterable[str]) -> bool | None:
     return False if any(int(date[3]) > 12 for date in dates) else None
 
 
-def _time(text: str, day_first: bool | None) -> float:
+def _time(text: str, day_first: bool | None, digit_dates: bool) -> float:
     if text[4:5] == "-":
         with suppress(ValueError):
             return _iso_time(text)
     if _ROUNDED.fullmatch(text):
         raise ValueError("is a time that a spreadsheet has rounded; export it with all its digits")
-    if compact := _COMPACT.fullmatch(text):
-        text = f"{compact[1]}T{compact[2]}"
+    if (compact := _COMPACT.fullmatch(text)) and (digit_dates or len(text) > 10):
+        text = f"{compact[1]}T{compact[2] or '00'}"
     elif _UNIX.fullmatch(text) and math.isfinite(time := float(text.replace(",", "."))):
         while time > 1e11:  # After the year 5000, so in milli-, micro- or nanoseconds.
             time /= 1000

@@ -149,3 +149,29 @@ async def test_every_request_in_a_cache_s_log_is_for_its_site(tmp_path):
     append(tmp_path / "log", LINE)
     counters = await counter.count()
     assert (counters.by_site, counters.bytes) == ({"video": {"ams": 1}}, None)
+
+
+async def test_a_w3c_log_that_is_joined_midway_has_its_latest_fields(tmp_path):
+    path = tmp_path / "log"
+    old, new = "#Fields: cs-uri-stem sc-bytes\r\n", "#Fields: sc-bytes cs-uri-stem\r\n"
+    append(path, old + "/v/1 5\r\n" + new + "5 /v/1\r\n" * 70_000)
+    counter = counter_of(path)
+    assert (await counter.count()).requests == {"video": 0}
+    append(path, "7 /v/1\r\n")
+    counters = await counter.count()
+    assert (counters.requests, counters.bytes) == ({"video": 1}, {"video": 7})
+
+
+async def test_a_real_nginx_with_a_format_of_its_own(folder):
+    path, port = folder / "access.log", free_ports(1)
+    directive = "log_format own '$time_local $host$request_uri ' '$upstream_addr|$bytes_sent';"
+    block = f"""{directive} server {{ listen 127.0.0.1:{port}; access_log {path} own;
+        location /v/ {{ proxy_pass http://127.0.0.1:{port}/cache/; }}
+        location /cache/ {{ return 204; }} }}"""
+    with Nginx(folder, "logging", block, port):
+        rules = [Rule(content="video", host="127.0.0.1", prefix="/v/")]
+        settings = Logs(files=[path], rules=rules, log_format=directive)
+        counter = LogCounter(settings, lambda _, address: {f"127.0.0.1:{port}": "ams"}[address])
+        answers(port, 3, "/v/1")
+        wait_until(lambda: path.read_text().count("/v/1") == 3, "the last line")
+        assert (await counter.count()).by_site == {"video": {"ams": 3}}

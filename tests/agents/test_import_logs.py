@@ -24,6 +24,14 @@ time,access_node,content,requests
 2026-01-05T12:00:20Z,paris,images,1
 2026-01-05T12:00:20Z,paris,video,0
 """
+SUMMARY = """\
+format: common
+time: 2026-01-05T12:00:00Z to 2026-01-05T12:00:30Z, in samples of 10s
+lines: 3 read, 0 skipped
+  /v/=video: 2 requests
+  /i/=images: 1 request
+requests counted: 3
+"""
 
 
 def line(clock, path):
@@ -62,7 +70,7 @@ def run(tmp_path, monkeypatch, capsys):
     ids=["plain", "bom", "utf-16", "cp1252", "hole", "gzip"],
 )
 def test_the_same_trace_however_the_log_was_saved(run, data):
-    assert run("paris=log", *MAP, log=data) == (0, TRACE, "requests counted: 3\n")
+    assert run("paris=log", *MAP, log=data) == (0, TRACE, SUMMARY)
 
 
 def test_standard_input():
@@ -101,12 +109,82 @@ def test_haproxy_s_backends_are_contents_when_nothing_is_mapped(run):
     assert trace.splitlines()[1:] == ["2026-01-05T12:00:00.200Z,paris,video,2"]
 
 
+def httplog(clock, backend="video"):
+    return (
+        f"::1:5 [25/Oct/2026:{clock}.000] in {backend}/ams 0/0/0/1/1 200 9 - - ---- 1/1/0/0/0 0/0 "
+        '"GET / HTTP/1.1"\n'
+    )
+
+
+def counts(trace):
+    return [int(row.split(",")[3]) for row in trace.splitlines()[1:]]
+
+
+EACH_HALF_MINUTE = [f"02:{second // 60:02}:{second % 60:02}" for second in range(0, 3600, 30)]
+
+
+@pytest.mark.parametrize(
+    ("clocks", "hours"),
+    [
+        (["01:50:00", "02:10:00", "02:20:00", "02:05:00", "02:55:00", "03:00:00"], [1, 2, 2, 1]),
+        # A download is logged when it ends, under the time at which it began.
+        (
+            [*EACH_HALF_MINUTE[:60], "02:09:00", *EACH_HALF_MINUTE[60:], *EACH_HALF_MINUTE],
+            [121, 120],
+        ),
+    ],
+    ids=["quiet", "busy"],
+)
+def test_the_hour_that_clocks_repeat_is_told_by_the_order_of_lines(run, clocks, hours):
+    log = "".join(map(httplog, clocks))
+    _, trace, report = run("paris=log", "--timezone", "Europe/Paris", "--period", "1h", log=log)
+    assert counts(trace) == hours
+    assert "the clocks went back" in report
+
+
+def test_a_backend_that_is_no_valid_name_stays_out_of_the_trace(run):
+    log = "".join(httplog("12:00:00", name) for name in ("=1+1", "a,b", "video"))
+    _, trace, report = run("paris=log", log=log)
+    assert trace.splitlines()[1:] == ["2026-10-25T12:00:00Z,paris,video,1"]
+    assert "warning: skipped 2 lines: its backend is not a valid name" in report
+
+
+def test_a_rule_that_met_nothing_is_a_warning(run):
+    report = run("paris=log", *MAP, "--map", "/x/=video", log=LOG)[2]
+    assert report.count("warning") == 1 and "the rule /x/=video met no request" in report
+
+
+def test_a_line_from_a_wrong_clock_is_named_and_left_out(run):
+    stray = line("12:00:00", "/v/1").replace("2026", "2001")
+    status, trace, report = run("paris=log", *MAP, log=LOG + stray)
+    assert (status, trace) == (0, TRACE)
+    assert "warning: log:4: 2001-01-05T12:00:00Z is 9,131 days from the rest; left out" in report
+
+
+def test_many_lines_far_from_the_rest_are_kept(run):
+    _, trace, report = run("paris=log", *MAP, log=LOG * 9 + LOG.replace("Jan", "Mar") * 8)
+    assert sum(counts(trace)) == 51 and "kept: 24 requests" in report
+
+
+def test_bytes_are_written_when_asked_and_blank_when_a_line_has_none(run, tmp_path):
+    log = LOG + '{"time": "2026-01-05T12:00:21Z", "path": "/i/2"}'
+    report = run("paris=log", *MAP, "--bytes", "-o", "trace", log=log)[2]
+    trace = read_trace(tmp_path / "trace", Names(("paris",), (), ("video", "images")), 10)
+    np.testing.assert_equal(trace.bytes[:, 0], [[1, 0], [0, 0], [0, np.nan]])
+    assert "some lines give no size" in report
+
+
 @pytest.mark.parametrize(
     ("words", "data", "cause"),
     [
         (["log", *MAP], LOG, "which access node is log from?"),
         (["paris=log"], LOG, "only HAProxy's logs need no --map"),
         (["paris=log", *MAP], "", "no request was counted"),
+        (["paris=log", *MAP], "12:00 /v/1", "The first line is log:1: '12:00 /v/1'"),
+        (["paris=log", *MAP], "12:00 /v/1", "--log-format"),
+        (["paris=log", *MAP], '{"p": "/v/1"}', "--json-key path=KEY"),
+        (["paris=log", "--map", "a.example=video"], LOG, "no line names a host"),
+        (["paris=log", "--log-format", "$status", *MAP], LOG, "none of $request"),
         (["paris=absent", *MAP], LOG, "absent: cannot be read: No such file"),
         (["paris=.", *MAP], LOG, "Is a directory"),
         (["paris=log", "oslo=./log", *MAP], LOG, "given twice"),
@@ -143,4 +221,4 @@ def test_any_file_gives_counts_or_a_clear_error(tmp_path, data, at, junk, cut):
         importer.read("paris", str(path))
     except InputError as error:
         assert str(error).startswith(f"{path}: ")
-    assert importer.counted <= 3
+    assert importer.requests().total() <= 3

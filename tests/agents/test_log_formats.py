@@ -1,4 +1,5 @@
 import json
+from contextlib import suppress
 from datetime import UTC
 from zoneinfo import ZoneInfo
 
@@ -7,8 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.agents.access.log_settings import JsonKeys, Rule
-from controller.agents.access.sources.logs.formats import Parser, Request, Unreadable, unix_time
+from controller.agents.access.sources.logs.formats import Parser
+from controller.agents.access.sources.logs.request import Request, Unreadable
 from controller.agents.access.sources.logs.rules import Rules
+from controller.agents.access.sources.logs.timeline import Timeline
+from controller.errors import InputError
 
 NOON = 1767614400
 """2026-01-05T12:00:00Z"""
@@ -44,7 +48,7 @@ LINES = {
 
 def read(line, zone=UTC, **keys):
     request = Parser(JsonKeys(**keys)).parse(line)
-    return unix_time(request.stamp, zone), request.host, request.path
+    return Timeline(zone).unix_time(request.stamp), request.host, request.path
 
 
 @pytest.mark.parametrize(("line", "host"), LINES.items())
@@ -82,6 +86,12 @@ def test_a_client_cannot_forge_a_line_in_its_headers():
         ('{"path": "/", "time": true}', "valid time"),
         ('{"path": "/", "time": "0001-01-01T00:00:00+01:00"}', "valid time"),
         ('{"path": ["/"]}', "no path"),
+        ('{"path": "/"}{"path": "/"}', "not valid JSON"),
+        ('{"ts": 1, "logger": "http.log.error", "request": {"uri": "/"}}', "entry of Caddy"),
+        ('{"url": "/", "fastly_is_edge": false}', "shield"),
+        ('{"category": "WebApplicationFirewallLog", "properties": {"requestUri": "/"}}', "Azure"),
+        ('{"@timestamp": 1, "message": "junk", "path": "/var/log/a"}', "known format"),
+        ('{"log":' * 9 + "{}" + "}" * 9, "no path"),
         ('{"path": "/"', "not valid JSON"),
         ('{"a":' * 10_000, "not valid JSON"),
         ("x" * 70_000, "longer than"),
@@ -141,4 +151,91 @@ def test_the_most_specific_rule_wins(host, path, backend, content):
         Rule(content="images", host="img.example.com"),
         Rule(content="api", backend="api"),
     ]
-    assert Rules(rules).content(Request("", host, path, backend)) == content
+    match = Rules(rules).match(Request("", "", host, path, backend=backend))
+    assert (match and match.content) == content
+
+
+@pytest.mark.parametrize("prefix", ["/vidéos/", "/vid%C3%A9os/"])
+@pytest.mark.parametrize(
+    "written", ["é", "e\u0301", "%C3%A9", "%c3%a9", "%E9", "%25C3%25A9", "\\xC3\\xA9"]
+)
+def test_a_prefix_meets_a_path_however_it_is_escaped(prefix, written):
+    rules = Rules([Rule(content="video", prefix=prefix), Rule(content="other")])
+    assert rules.match(Request("", "", "", f"/vid{written}os/1")).content == "video"
+    assert rules.match(Request("", "", "", "/videos/1")).content == "other"
+
+
+@pytest.mark.parametrize(
+    ("front", "host"),
+    [
+        ("cdn.example 192.0.2.1 198.51.100.1 - -", "cdn.example"),
+        ("cdn.example:443 192.0.2.1, 2001:db8::1 - ann.lee", "cdn.example:443"),
+        ("192.0.2.1 cdn.example -", "cdn.example"),
+        ("192.0.2.1 - - cdn.example", "cdn.example"),
+        ("cdn.example 192.0.2.1", "cdn.example"),
+        ("cdn.example client.example - -", "cdn.example"),
+        ("Jan  5 12:00:00 lb.example nginx[1]:cdn.example 192.0.2.1 - -", "cdn.example"),
+        ("Jan  5 12:00:00 lb.example nginx: 192.0.2.1 - ann.lee", ""),
+        ("client.example - -", ""),
+    ],
+)
+def test_the_host_among_the_fields_beside_the_client(front, host):
+    assert read(COMMON.replace("192.0.2.1 - -", front))[1] == host
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        "20260105120000",
+        "2026-01-05T12:00:00GMT",
+        "2026/01/05 12:00:00.000",
+        "1.767614400000e+09",
+        "2026-01-05 12:00:00 +0000 UTC",
+    ],
+)
+def test_other_ways_to_write_a_time(stamp):
+    assert Timeline(UTC).unix_time(stamp) == NOON
+
+
+@pytest.mark.parametrize(
+    ("log_format", "line"),
+    [
+        ("$msec|$host|$uri$is_args$args|$bytes_sent", f"{NOON}.000|a.example|/v/1?x|70"),
+        (
+            "$time_local $scheme://$host$request_uri $bytes_sent",
+            "05/Jan/2026:12:00:00 +0000 https://a.example/v/1 70",
+        ),
+        (
+            "log_format x '$msec $http_x_forwarded_for $request '\n"
+            "  '\"$http_user_agent\" ${host}\\t$bytes_sent';",
+            f'{NOON} 192.0.2.1, 192.0.2.2 GET /v/1 HTTP/1.1 "a \\" b" a.example\t70',
+        ),
+        (
+            "$time_iso8601 $host to: $uri $bytes_sent",
+            "2026-01-05T12:00:00+00:00 a.example to: /v/1 70",
+        ),
+        (
+            '{"t":$msec,"h":"$host","p":"$uri","b":$bytes_sent}',
+            f'{{"t":{NOON},"h":"a.example","p":"/v/1","b":70}}',
+        ),
+    ],
+)
+def test_an_nginx_log_format(log_format, line):
+    parser = Parser(JsonKeys(), log_format)
+    for wrapped in (line, f"Jan  5 12:00:00 lb1 nginx: {line}", json.dumps({"log": line})):
+        request = parser.parse(wrapped)
+        assert Timeline(UTC).unix_time(request.stamp) == NOON
+        assert (request.host, request.path, request.bytes) == ("a.example", "/v/1", 70)
+    with pytest.raises(Unreadable, match="does not fit"):
+        parser.parse("junk")
+
+
+@given(st.lists(st.sampled_from([*"$ {}'\"\\;(é1", "$uri", "$request", "$1", "log_format "])))
+def test_any_log_format_is_taken_or_refused_in_words(parts):
+    try:
+        parser = Parser(JsonKeys(), "".join(parts))
+    except InputError as error:
+        assert "$request" in str(error)
+    else:
+        with suppress(Unreadable):
+            assert parser.parse(COMMON).path.startswith("/")

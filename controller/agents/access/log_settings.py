@@ -30,5 +30,7 @@ class Logs(Section):
     files: list[Location] = []
     rules: list[Rule] = []
     json_keys: JsonKeys = JsonKeys()
+    log_format: str | None = None
+    """As in nginx, for lines that are in none of the known formats."""
     site: Name | None = None
     """For logs that are written at a cache: the site that every request in them went to."""

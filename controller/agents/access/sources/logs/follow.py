@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import re
 import secrets
 import stat
 import time
@@ -11,13 +12,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from controller.agents.access.log_settings import Logs
-from controller.agents.access.sources.logs.formats import (
-    MAX_LINE,
-    Parser,
-    Request,
-    Unreadable,
-    upstream_address,
-)
+from controller.agents.access.sources.logs.formats import Parser
+from controller.agents.access.sources.logs.request import MAX_LINE, Remark, Request, Unreadable
 from controller.agents.access.sources.logs.rules import Rules
 from controller.base.logs import Throttled
 from controller.errors import InputError, OperationError
@@ -32,6 +28,7 @@ _LINGER = 60.0
 """A renamed file is read until it has been quiet this long: its writer reopens only when told."""
 _MARK = 256
 """Bytes before the offset that are kept, to notice a file that was truncated and has regrown."""
+_FIELDS = re.compile(rb"^(?:\xef\xbb\xbf)?(#fields:.*)\n", re.IGNORECASE | re.MULTILINE)
 
 
 class _OpenLog:
@@ -46,10 +43,14 @@ class _OpenLog:
         self._mark = self._before_offset()
         self._unfinished = b""
         self._skip = self._mark[-1:] not in (b"", b"\n")
+        self._header_before = self._offset
         self.grew_at = time.monotonic()
 
     def batches(self) -> Iterator[list[bytes]]:
         """The whole lines that have been added, up to the present end of the file."""
+        if self._header_before:
+            yield from self._header()
+            self._header_before = 0
         if self._before_offset() != self._mark:
             self._offset, self._mark, self._unfinished, self._skip = 0, b"", b"", False
         end = os.fstat(self._descriptor).st_size
@@ -65,6 +66,17 @@ class _OpenLog:
 
     def close(self) -> None:
         os.close(self._descriptor)
+
+    def _header(self) -> Iterator[list[bytes]]:
+        """A W3C log that is joined midway needs the last `#Fields` line before that point."""
+        if not os.pread(self._descriptor, 4, 0).removeprefix(b"\xef\xbb\xbf").startswith(b"#"):
+            return
+        for end in range(self._header_before, 0, MAX_LINE - _CHUNK):
+            start = max(end - _CHUNK, 0)
+            found = _FIELDS.findall(os.pread(self._descriptor, end - start, start))
+            yield found[-1:]
+            if found:
+                return
 
     def _before_offset(self) -> bytes:
         size = min(self._offset, _MARK)
@@ -126,8 +138,9 @@ class LogCounter:
     ) -> None:
         if not settings.files:
             raise InputError("logs.files names no file to follow")
-        self._followers = [Follower(path) for path in dict.fromkeys(settings.files)]
-        self._parser, self._rules = Parser(settings.json_keys), Rules(settings.rules)
+        parsers = {path: Parser(settings.json_keys, settings.log_format) for path in settings.files}
+        self._followers = {Follower(path): parser for path, parser in parsers.items()}
+        self._rules = Rules(settings.rules)
         self._requests = Counter(dict.fromkeys(self._rules.contents, 0))
         self._site, self._site_of = settings.site, site_of
         self._by_site: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -168,26 +181,29 @@ class LogCounter:
 
     async def _catch_up(self) -> None:
         async with self._reading:
-            for follower in self._followers:
+            for follower, parser in self._followers.items():
                 for lines in follower.batches():
-                    self._tally(lines)
+                    self._tally(parser, lines)
                     await asyncio.sleep(0)  # A busy log must not hold up a split.
 
-    def _tally(self, lines: list[bytes]) -> None:
+    def _tally(self, parser: Parser, lines: list[bytes]) -> None:
         for raw in lines:
-            if not (line := raw.decode(errors="replace").strip("\ufeff \t\r")):
+            if not (line := raw.decode(errors="surrogateescape").strip("\ufeff \t\r")):
                 continue
             try:
-                request = self._parser.parse(line)
+                request = parser.parse(line)
                 if not (self._rules.contents or request.backend):
                     raise Unreadable("no content, as logs.rules is empty")
+                match = self._rules.match(request)
+            except Remark:
+                continue
             except Unreadable as error:
                 self._complaint = f"a log line is not counted ({error}): {line[:120]!r}"
                 self._warnings.warning(str(error), time.monotonic(), self._complaint)
                 continue
             self._understood = True
-            if content := self._rules.content(request):
-                self._add(content, request)
+            if match:
+                self._add(match.content, request)
                 self._matched = True
             elif not self._matched:
                 text = f"no request has met a rule yet, such as this one: {line[:120]!r}"
@@ -195,10 +211,10 @@ class LogCounter:
 
     def _add(self, content: str, request: Request) -> None:
         self._requests[content] += 1
-        if request.size.isdecimal() and len(request.size) < 16:
-            self._bytes[content] += int(request.size)
+        if (size := request.bytes) is not None:
+            self._bytes[content] += size
         site = self._site
-        if not site and self._site_of and (address := upstream_address(request)):
+        if not site and self._site_of and (address := request.upstream_address):
             site = self._site_of(content, address)
         if site:
             self._by_site[content][site] += 1

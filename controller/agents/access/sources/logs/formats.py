@@ -2,170 +2,84 @@
 
 import json
 import re
-from collections.abc import Iterable
-from datetime import datetime, timedelta, timezone, tzinfo
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import cast
 
 from controller.agents.access.log_settings import JsonKeys
+from controller.agents.access.sources.logs.declared_formats import NginxFormat, W3cFields
+from controller.agents.access.sources.logs.keyed_formats import Entry, EntryReader
+from controller.agents.access.sources.logs.request import MAX_LINE, Remark, Request, Unreadable
+from controller.agents.access.sources.logs.text_formats import TEXT_FORMATS, without_prefix
 
-MAX_LINE = 65_536
-
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DATE = r"\d\d?/\w{3}/\d{4}:\d\d:\d\d:\d\d"
-_TIME = re.compile(
-    r"(\d\d?)/(\w{3})/(\d{4}):(\d\d):(\d\d):(\d\d)(\.\d+)?(?: ([+-])(\d\d):?(\d\d))?", re.ASCII
-)
-# Both formats are found by their date, so that whatever syslog puts in front does not matter.
-_COMMON = re.compile(rf'\[({_DATE}(?:\.\d+)?(?: [+-]\d\d:?\d\d)?|\d{{4}}-[\dT:.,+Z-]{{10,35}})\] "')
-_REQUEST = re.compile(r'([^"\\]*+(?:\\.[^"\\]*+)*+)" \d{3}\b(?: (\d+|-)(?!\S))?')
-_CLIENT_TEXT = re.compile(r'(?: "[^"\\]*+(?:\\.[^"\\]*+)*+"){0,2}')
-_ADDRESS = re.compile(r'(?<![\w.])(?:(?:\d+(?:\.\d+){3}|\[[\da-fA-F:.]+\]):\d+|unix:/[^\s",]+)')
-_HTTPLOG = re.compile(
-    rf"\[({_DATE}\.\d+)\] (\S+?)~? ([^\s/]+)/(\S+) (?:[+-]?\d+/){{4}}[+-]?\d+ -?\d+ \+?(\d+) "
-    r'\S+ \S+ \S+ \S+ \S+ (?:\{([^|}]*+)[^}]*+\} )?(?:\{[^}]*+\} )?"([^"]*+)'
-)
-_URL = re.compile(r"[a-zA-Z]+://([^/?]*)(.*)")
-_UNIX = re.compile(r"\d{9,19}(\.\d+)?", re.ASCII)
 # Numbers stay text, so that a time's count of digits tells its unit.
-_JSON = json.JSONDecoder(parse_int=str, parse_float=str, strict=False)
-_LAST_TIME = 32_503_680_000
-"""The year 3000."""
-_USUAL_KEYS = {
-    "time": ("time", "timestamp", "@timestamp", "time_iso8601", "time_local", "msec", "ts"),
-    "host": ("host", "http_host", "request.host", "server_name"),
-    "path": ("path", "request_uri", "uri", "request.uri", "url", "request"),
-}
-_SIZE_KEYS = ("body_bytes_sent", "bytes_sent", "bytes", "size")
-_UPSTREAM_KEYS = ("upstream_addr", "upstream_address", "upstream_host", "upstream")
+JSON = json.JSONDecoder(parse_int=str, parse_float=str, strict=False)
 
-
-class Unreadable(ValueError):
-    """A line that tells of no request. The text is one of a few fixed reasons."""
-
-
-class Request(NamedTuple):
-    stamp: str
-    """The time as it was written, for `unix_time`."""
-    host: str
-    path: str
-    backend: str = ""
-    size: str = ""
-    """The bytes of the response, as written."""
-    upstream: str = ""
-    """Text that ends with the address of the server that answered, if the line names one."""
+_OBJECT = re.compile(r'\{\s*"')
+_MOST_WRAPPERS = 3
 
 
 class Parser:
-    def __init__(self, keys: JsonKeys) -> None:
-        self._time, self._host, self._path = (
-            (key,) if (key := getattr(keys, name)) else usual for name, usual in _USUAL_KEYS.items()
+    """Reads one log, as a `#Fields` line holds for the lines below it."""
+
+    def __init__(self, keys: JsonKeys, log_format: str | None = None) -> None:
+        self._json, self._declared = EntryReader(keys), EntryReader(JsonKeys())
+        self._nginx = NginxFormat(log_format) if log_format else None
+        self._w3c = W3cFields()
+        self._no_path = (
+            f"no path under {f'the JSON key {keys.path}' if keys.path else 'a usual JSON key'}"
         )
 
-    def parse(self, line: str) -> Request:
+    def parse(self, line: str, wrappers: int = 0) -> Request:
         if len(line) > MAX_LINE:
             raise Unreadable("longer than 64 KB")
-        if line.startswith("{"):
-            return self._json(line)
-        if (common := _COMMON.search(line)) and (request := _REQUEST.match(line, common.end())):
-            # The virtual-host variants put one field in front of the usual three.
-            fields = line[: common.start()].split()
-            host = fields[-4] if len(fields) > 3 and not fields[-4].endswith(":") else ""
-            return _request(
-                common[1], host, request[1], "", request[2] or "", line[request.end() :]
-            )
-        if httplog := _HTTPLOG.search(line):
-            stamp, frontend, backend, server, size, host, target = httplog.groups("")
-            # A request that the frontend answered itself is logged under the frontend's name.
-            unrouted = backend == frontend and server.startswith("<")
-            return _request(stamp, host, target, "" if unrouted else backend, size)
-        if (start := line.find(' {"')) >= 0:
-            return self._json(line[start:])
+        if (self._nginx or self._w3c.names) and (request := self._as_declared(line)):
+            return request
+        if line[:1] == "{":
+            return self._entry(_decoded(line), wrappers)
+        for read in TEXT_FORMATS:
+            if request := read(line):
+                return request
+        if (bare := without_prefix(line)).startswith("#"):
+            self._w3c.note(bare)
+            raise Remark("a header or a remark")
+        if start := _OBJECT.search(line):
+            return self._entry(_decoded(line[start.start() :]), wrappers)
+        if self._nginx:
+            raise Unreadable("does not fit the log format that was given")
+        if self._w3c.names:
+            raise Unreadable("does not fit the #Fields line, or that line names no URI")
         raise Unreadable("not a request in a known format")
 
-    def _json(self, text: str) -> Request:
-        try:
-            entry = _JSON.decode(text.removesuffix(","))
-        except (ValueError, RecursionError):
-            raise Unreadable("not valid JSON") from None
-        if not (target := _first(entry, self._path)):
-            raise Unreadable(f"no path under the JSON key {' or '.join(self._path)}")
-        return _request(
-            _first(entry, self._time),
-            _first(entry, self._host),
-            target,
-            "",
-            _first(entry, _SIZE_KEYS),
-            _first(entry, _UPSTREAM_KEYS),
-        )
+    def _as_declared(self, line: str) -> Request | None:
+        if (bare := without_prefix(line)).startswith("#"):
+            return None
+        # A format may itself begin as a syslog prefix does.
+        entry = (self._nginx.entry(bare) or self._nginx.entry(line)) if self._nginx else None
+        if entry and (request := self._declared.read(entry)):
+            request.format = "the given log format"
+            return request
+        entry = None if bare.startswith("{") else self._w3c.entry(bare)
+        return self._declared.read(entry) if entry else None
 
-
-def upstream_address(request: Request) -> str | None:
-    """The last address, as a proxy that retried lists every server that it tried."""
-    # The referrer and the user agent are the client's words.
-    skipped = _CLIENT_TEXT.match(request.upstream)
-    found = _ADDRESS.findall(request.upstream, skipped.end() if skipped else 0)
-    return found[-1] if found else None
-
-
-def unix_time(stamp: str, zone: tzinfo) -> float:
-    """`zone` is that of a time which names none."""
-    # HAProxy's milliseconds are taken off, so that the lines of one second share a cache entry.
-    if stamp[20:21] == "." and len(stamp) == 24 and stamp[21:].isdecimal():
-        return _unix_time(stamp[:20], zone) + int(stamp[21:]) / 1000
-    return _unix_time(stamp, zone)
-
-
-@lru_cache(maxsize=4096)
-def _unix_time(stamp: str, zone: tzinfo) -> float:
-    try:
-        if _UNIX.fullmatch(stamp):
-            # Ten digits are seconds until the year 2286. More are milli-, micro- or nanoseconds.
-            digits = len(stamp.partition(".")[0])
-            time: float = float(stamp) / 1000 ** ((digits - 9) // 3)
+    def _entry(self, entry: Entry, wrappers: int) -> Request:
+        if request := self._json.read(entry):
+            return request
+        inner, stamp = self._json.unwrap(entry)
+        if inner is None or wrappers == _MOST_WRAPPERS:
+            raise Unreadable(self._no_path)
+        if isinstance(inner, str):
+            request = self.parse(inner.strip(), wrappers + 1)
         else:
-            moment = _moment(stamp)
-            time = (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
-        if 0 <= time < _LAST_TIME:
-            return time
-    except (ValueError, OverflowError):
-        pass
-    raise Unreadable("no valid time")
+            request = self._entry(inner, wrappers + 1)
+        request.stamp = request.stamp or stamp
+        return request
 
 
-def _moment(stamp: str) -> datetime:
-    if not (match := _TIME.fullmatch(stamp)):
-        return datetime.fromisoformat(stamp)
-    day, month, year, hour, minute, second, fraction, sign, hours, minutes = match.groups("")
-    zone = None
-    if sign:
-        zone = timezone(timedelta(hours=int(sign + hours), minutes=int(sign + minutes)))
-    date = int(year), _MONTHS.index(month.lower()) + 1, int(day)
-    seconds = 59 if second == "60" else int(second)  # A leap second.
-    return datetime(*date, int(hour), int(minute), seconds, int(fraction[1:7].ljust(6, "0")), zone)
-
-
-def _request(
-    stamp: str, host: str, target: str, backend: str = "", size: str = "", upstream: str = ""
-) -> Request:
-    """`target` is a path, a URL, or a request line that holds either."""
-    if not target.startswith("/") and " " in target:
-        target = target.split(" ", 2)[1]
-    if not target.startswith("/"):
-        # HTTP/2 requests are logged with their whole URL.
-        if not (url := _URL.match(target)):
-            raise Unreadable("a malformed request, with no path")
-        host, target = url[1], url[2] if url[2].startswith("/") else f"/{url[2]}"
-    return Request(stamp, host, target, backend, size, upstream)
-
-
-def _first(entry: dict[str, Any], keys: Iterable[str]) -> str:
-    for key in keys:
-        value: Any = entry.get(key)
-        if value is None and "." in key:
-            value = entry
-            for part in key.split("."):
-                value = value.get(part) if isinstance(value, dict) else None
-        if isinstance(value, str) and value not in ("", "-"):
-            return value
-    return ""
+def _decoded(text: str) -> Entry:
+    try:
+        entry, end = JSON.raw_decode(text)
+    except (ValueError, RecursionError):
+        raise Unreadable("not valid JSON") from None
+    # A second entry on the line would go uncounted. Syslog writes a line end as #012.
+    if end < len(text) and text[end:].strip() not in (",", "", "#012", "#015"):
+        raise Unreadable("not valid JSON")
+    return cast(Entry, entry)

@@ -1,0 +1,113 @@
+"""Random requests, written in each format, are read back."""
+
+import io
+import json
+from collections import Counter
+from datetime import UTC
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from controller.agents.access.log_settings import Logs
+from controller.agents.access.sources.logs import summary
+from controller.agents.access.sources.logs.importer import Importer
+from controller.errors import InputError
+from tests.agents.log_writers import ENTRIES, WRAPPERS, WRITERS, Hit
+from tests.support.fuzz import damaged
+
+START = 1767657480
+"""Two minutes before a midnight."""
+RULES = [
+    {"content": "images", "host": "img.example"},
+    {"content": "video", "prefix": "/v/"},
+    {"content": "other"},
+]
+HITS = st.lists(
+    st.builds(
+        Hit,
+        st.integers(START, START + 300),
+        st.sampled_from(["img.example", "IMG.Example", "www.example"]),
+        st.sampled_from(["/", "/v/1.ts", "/v/a%20b?c=d", "/x/v/"]),
+        st.integers(0, 10**10),
+    ),
+    min_size=1,
+    max_size=6,
+)
+HIT = Hit(START, "www.example", "/v/1", 70)
+
+
+@pytest.fixture
+def imported(tmp_path):
+    def imported(data):
+        (tmp_path / "log").write_bytes(data)
+        importer = Importer(Logs(rules=RULES), 60, UTC, sizes=True)
+        importer.read("paris", str(tmp_path / "log"))
+        return importer
+
+    return imported
+
+
+def assert_counts(importer, hits):
+    requests, sizes = Counter(), Counter()
+    for hit in hits:
+        by_path = "video" if hit.path.startswith("/v/") else "other"
+        key = hit.at("%Y-%m-%dT%H:%M:00Z"), by_path if hit.host == "www.example" else "images"
+        requests[key] += 1
+        sizes[key] += hit.size
+    importer.write(trace := io.StringIO())
+    rows = [row.split(",") for row in trace.getvalue().splitlines()[1:]]
+    assert importer.skipped == {}
+    assert Counter({(row[0], row[2]): int(row[3]) for row in rows}) == requests
+    assert Counter({(row[0], row[2]): int(row[4]) for row in rows}) == sizes
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@settings(max_examples=8)
+@given(HITS, st.sampled_from(["\n", "\r\n", "\r"]), st.sampled_from(["utf-8", "utf-16", "cp1252"]))
+def test_requests_are_read_back_inside_any_wrapper(imported, name, hits, end, encoding):
+    lines = "\n".join(map(WRITERS[name], hits)).split("\n")
+    log = end.join(wrap(line) for wrap in WRAPPERS for line in lines)
+    importer = imported(log.encode(encoding))
+    assert_counts(importer, hits * len(WRAPPERS))
+    assert list(importer.formats) == [name.partition("/")[0]]
+
+
+@pytest.mark.parametrize("case", [str.upper, str.lower])
+@pytest.mark.parametrize("name", ENTRIES)
+def test_the_case_of_keys_does_not_count(imported, name, case):
+    entry = json.loads(WRITERS[name](HIT), object_hook=lambda o: {case(k): o[k] for k in o})
+    assert_counts(imported(json.dumps(entry).encode()), [HIT])
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+@pytest.mark.parametrize("around", [lambda entries: entries, lambda entries: {"records": entries}])
+def test_entries_in_one_long_json_document(imported, around, indent):
+    document = around([ENTRIES["Azure/Front Door"](HIT)] * 2000)
+    assert_counts(imported(json.dumps(document, indent=indent).encode()), [HIT] * 2000)
+
+
+def test_a_w3c_row_with_a_cell_too_many_is_not_guessed_at(imported):
+    importer = imported(b"#Fields: date time cs(Referer) cs-uri-stem\n2026-01-05 10:00:00 a /b /v/")
+    assert not importer.requests().total() and "#Fields" in next(iter(importer.skipped))
+
+
+SAMPLES = [write(HIT) for write in WRITERS.values()]
+SAMPLES.append(json.dumps([ENTRIES["Google Cloud"](HIT)] * 2, indent=1))
+
+
+@settings(max_examples=400)
+@given(st.sampled_from(SAMPLES).flatmap(damaged))
+def test_a_damaged_log_gives_a_trace_or_a_reason(imported, tmp_path, data):
+    try:
+        importer = imported(data)
+    except InputError as error:
+        assert str(error).startswith(f"{tmp_path}/log: ")
+        return
+    outliers = importer.remove_outliers()
+    if counted := importer.requests().total():
+        importer.write(io.StringIO())
+        *_, last = *summary.doubts(importer, outliers), *summary.understood(importer, outliers)
+        assert last == f"requests counted: {counted}"
+    else:
+        assert summary.why_nothing(importer).startswith("no request was counted")
