@@ -46,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add("--config", type=Path, metavar="FILE", help="take the network from a daemon's config")
         add("--topology", type=Path, metavar="FILE", help="or from a GraphML or GML map")
         add("--trace", type=Path, metavar="FILE", help="take demand from a trace, as its mean")
+        add("--trace-values", choices=("counts", "rates", "totals"), help="what its numbers are")
         add("--peak", action="store_true", help="use the trace's busiest sample instead")
 
         add = planner.add_argument_group("the plan as a config").add_argument
@@ -64,10 +65,16 @@ def main(args: argparse.Namespace) -> int:
     started = time.monotonic()
     logs.configure("warning", "text")
     _check_target(args)
+    if args.trace_values and not args.trace:
+        raise InputError("--trace-values needs a --trace")
     sources = None
     if args.config or args.topology or args.trace or args.peak:
         sources = planning.Sources.read(
-            config=args.config, topology=args.topology, trace=args.trace, peak=args.peak
+            config=args.config,
+            topology=args.topology,
+            trace=args.trace,
+            peak=args.peak,
+            trace_values=args.trace_values,
         )
     problem = getattr(planning, f"load_{args.planner}")(args.file, sources)
     solve = getattr(planning, f"plan_{args.planner}")

@@ -3,6 +3,7 @@
 import argparse
 import logging
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -27,8 +28,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--config", type=Path, metavar="FILE", help="the network (a workload has a built-in one)")
     demand = parser.add_mutually_exclusive_group(required=True)
-    demand.add_argument("--trace", type=Path, metavar="FILE", help="recorded demand, as CSV")
+    demand.add_argument("--trace", type=Path, metavar="FILE", help="recorded demand")
     demand.add_argument("--workload", choices=WORKLOADS, help="demand made up to fit the network")
+    add(
+        "--trace-values",
+        choices=("counts", "rates", "totals"),
+        help="whether the trace has requests in each step, a second, or so far",
+    )
     add("--duration", type=seconds, metavar="2d", help="simulate only this much time")
     add("--seed", type=_seed, default=0, metavar="N", help="of a workload (default: 0)")
     add(
@@ -118,10 +124,15 @@ def _config(args: argparse.Namespace) -> "Config":
 
 
 def _workload(args: argparse.Namespace, config: "Config") -> "Workload":
+    from controller.simulation.console import what_was_read
     from controller.simulation.workloads import made_up, recorded
 
     if args.trace:
-        return recorded(args.trace, config, args.duration)
+        workload = recorded(args.trace, config, args.duration, args.trace_values)
+        print(what_was_read(workload.trace), file=sys.stderr)
+        return workload
+    if args.trace_values:
+        raise InputError("--trace-values needs a --trace")
     return made_up(args.workload, config, args.duration, args.seed)
 
 

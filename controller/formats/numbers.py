@@ -13,7 +13,7 @@ from unicodedata import normalize
 from controller.formats.tables import Table
 from controller.formats.validation import shown
 
-_MISSING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"}
+_MISSING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "undefined"}
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _NUMBER = {
     ".": re.compile(r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"),
@@ -26,7 +26,9 @@ _FULL_WIDTH = re.compile(r"[\uff01-\uff5e\u00a0\u2009\u202f]")
 _LARGEST = 1e12
 
 
-def read_numbers(table: Table, cells: Mapping[str, int], *, counts: bool = False) -> list[float]:
+def read_numbers(
+    table: Table, cells: Mapping[str, int], *, counts: bool = False, largest: float = _LARGEST
+) -> list[float]:
     """The value of each cell, given with its line. NaN where it is blank; never negative.
 
     `counts` says that fractions are unusual, which makes `1.234` more doubtful.
@@ -37,7 +39,7 @@ def read_numbers(table: Table, cells: Mapping[str, int], *, counts: bool = False
     if _PLAIN.fullmatch(joined) and not (point_may_group and "." in joined):
         with suppress(ValueError):
             numbers = [float(cell or "nan") for cell in cells]
-            if not any(number > _LARGEST for number in numbers):
+            if not any(number > largest for number in numbers):
                 return numbers
 
     texts = [_tidied(cell) for cell in cells]
@@ -45,7 +47,7 @@ def read_numbers(table: Table, cells: Mapping[str, int], *, counts: bool = False
     numbers = []
     for text, line in zip(texts, cells.values(), strict=True):
         try:
-            numbers.append(_number(text, mark, point_may_group))
+            numbers.append(_number(text, mark, point_may_group, largest))
         except ValueError as error:
             raise table.error(line, f"{shown(text)} {error}") from None
     return numbers
@@ -71,7 +73,7 @@ def _decimal_mark(texts: Iterable[str]) -> str | None:
     return evidence.pop() if len(evidence) == 1 else None
 
 
-def _number(text: str, mark: str | None, point_may_group: bool) -> float:
+def _number(text: str, mark: str | None, point_may_group: bool, largest: float) -> float:
     if text.casefold() in _MISSING:
         return math.nan
     marks = _marks(text)
@@ -85,6 +87,6 @@ def _number(text: str, mark: str | None, point_may_group: bool) -> float:
             )
         mark = marks[0]
     number = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
-    if not 0 <= number <= _LARGEST:
+    if not 0 <= number <= largest:
         raise ValueError("is negative" if number < 0 else "is too large")
     return number

@@ -15,13 +15,14 @@ from numpy.typing import NDArray
 
 from controller.base.arrays import Ints
 from controller.errors import InputError
-from controller.formats.text import read_text
 
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
+_LONGEST_HEADER = 1 << 22
 _BLOCK = 1 << 16
 """Characters that are split at once. The cells of a block this size stay in the CPU's cache."""
 _LINE = re.compile(r".*\n|.+")
+_LINE_AND_BLANKS = re.compile(r".*\n+|.+")
 _REMARK = ("#", "```")
 
 Row = tuple[int, list[str]]
@@ -50,9 +51,12 @@ class Table:
         """Without blank rows and remarks. Cells keep any spaces after them."""
         return self._rows(self.body, self.header_line + 1)
 
-    def columns(self, positions: Sequence[int]) -> tuple[Ints, list[Column]]:
+    def columns(self, positions: Sequence[int], max_rows: int) -> tuple[Ints, list[Column]]:
         """The line of each row, and the columns at `positions`. For tables of millions of rows."""
-        most = self.body.count("\n") + 1
+        # Blank lines have no separator, and need no room.
+        most = min(self.body.count("\n") + 1, self.body.count(self.separator) // max(*positions, 1))
+        if most > max_rows + 1:
+            raise InputError(f"{self.path}: over the limit of {max_rows:,} rows; split the file")
         lines = np.empty(most, dtype=np.int64)
         codes = np.empty((len(positions), most), dtype=np.int32)
         books: list[dict[str, int]] = [defaultdict(count().__next__) for _ in positions]
@@ -82,7 +86,8 @@ class Table:
             end = body.find("\n", start + _BLOCK) + 1 or len(body)
             if body.count('"', start, end) % 2:  # The line break may be inside a quoted cell.
                 end = len(body)
-            yield line, body[start:end]
+            if body[start:end].strip(f"{self.separator} \n"):
+                yield line, body[start:end]
             line += body.count("\n", start, end)
             start = end
 
@@ -118,28 +123,33 @@ class Table:
         return np.array(lines, dtype=np.int64), [[row[at] for row in rows] for at in positions]
 
     def _rows(self, text: str, first_line: int) -> Iterator[Row]:
-        # Only a row with an open quote can reach the last of the blank lines added here.
-        lines, last = _lines(text + "\n\n"), text.count("\n") + 2
-        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
-        line = first_line
+        line = following = first_line
+        ended = False
+
+        def lines() -> Iterator[str]:
+            nonlocal following, ended
+            for match in _LINE_AND_BLANKS.finditer(text):
+                following += match[0].count("\n")
+                yield match[0]
+            ended = True
+
         try:
-            for cells in reader:
-                if cells and reader.line_num == last:
+            for cells in csv.reader(lines(), delimiter=self.separator, skipinitialspace=True):
+                if ended:  # Only a row with an open quote asks for a line after the last.
                     raise self.error(line, "a quote is left open")
                 content = "".join(cells).strip()
                 if content and not content.startswith(_REMARK):
                     yield line, cells
-                line = first_line + reader.line_num
+                line = following
         except csv.Error as error:
             raise self.error(line, f"{error}; is a quote left open?") from None
 
 
-def read_table(path: str | Path, likeness: Callable[[list[str]], int], expected: str) -> Table:
+def find_table(path: Path, text: str, likeness: Callable[[list[str]], int], expected: str) -> Table:
     """The table under the row that `likeness` scores highest, the earliest of equals.
 
     That row also shows the separator. `expected` describes it, for when no row scores at all.
     """
-    text = read_text(path)
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty")
     head = list(islice(_lines(text), _HEADER_WITHIN_LINES))
@@ -152,7 +162,7 @@ def read_table(path: str | Path, likeness: Callable[[list[str]], int], expected:
     if found is None:
         raise InputError(f"{path}:1: no header found; expected {expected}")
     number, separator, header = found
-    return Table(Path(path), separator, header, number, text[sum(map(len, head[:number])) :])
+    return Table(path, separator, header, number, text[sum(map(len, head[:number])) :])
 
 
 def simplified(label: str) -> str:
@@ -182,6 +192,8 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _split(line: str, separator: str) -> list[str]:
+    if len(line) > _LONGEST_HEADER:
+        return []
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     except csv.Error:

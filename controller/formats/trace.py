@@ -1,7 +1,7 @@
-"""Recorded demand: a CSV of `time,access_node,content,requests`."""
+"""Recorded demand, as rates in samples of one length."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,19 +10,13 @@ from controller.base.arrays import Bools, Floats, Ints
 from controller.base.durations import format_duration
 from controller.base.names import Names
 from controller.errors import InputError
-from controller.formats.numbers import read_numbers
-from controller.formats.tables import Table, read_table, simplified
-from controller.formats.times import read_times
-from controller.formats.validation import unknown
+from controller.formats.times import longest_gap
+from controller.formats.trace_rows import Meaning, Rows, read_rows
+from controller.formats.trace_steps import align, own_step, step_for, widths
+from controller.formats.trace_values import as_rates, meaning_of
 
-COLUMNS = ("time", "access_node", "content", "requests")
 MAX_VALUES = 250_000_000
-"""Samples × nodes × contents: 2 GB of rates."""
-
-_SYNONYMS = {"timestamp": "time", "node": "access_node", "count": "requests"}
-_HEADINGS = {simplified(column): column for column in COLUMNS} | _SYNONYMS
-_JITTER = 0.2
-"""How far, in steps, a row may be from the start of its step."""
+"""Samples × nodes × contents: 2 GB of rates. A trace with bytes has twice as many."""
 
 log = logging.getLogger(__name__)
 
@@ -35,177 +29,128 @@ class Trace:
     """Seconds in a sample."""
     rates: Floats
     """[sample, node, content] in requests a second; NaN where the trace has a gap."""
+    bytes: Floats | None = None
+    """Bytes a second, shaped as `rates`; NaN also where a row leaves them blank."""
+    step: float | None = None
+    """Seconds between the rows of the file that it was read from."""
+
+    def first(self, samples: int | None) -> "Trace":
+        sizes = None if self.bytes is None else self.bytes[:samples]
+        return replace(self, rates=self.rates[:samples], bytes=sizes)
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """The rows of a file, ordered by series and then by time."""
-
-    path: Path
-    line: Ints
-    time: Floats
-    series: Ints
-    """node × contents + content"""
-    requests: Floats
-
-    def error(self, line: int, message: str) -> InputError:
-        return InputError(f"{self.path}:{line}: {message}")
-
-
-def read_trace(path: str | Path, names: Names, period: float) -> Trace:
-    """Demand in samples of `period`. A trace with a finer step is summed into them."""
-    rows = _read_rows(path, names)
-    parts = _steps_per_sample(rows, period)
-    step = period / parts
-    start, slot = _align(rows, step)
-    sample = slot // parts
-    nodes, _, contents = names.shape
-    _check_span(rows, sample, period, nodes * contents)
-
-    use = _first_of_repeats(rows, slot) & ~np.isnan(rows.requests)
-    if not use.any():
-        raise InputError(f"{path}: no row has a number of requests")
-    cell = (sample * (nodes * contents) + rows.series)[use]
-    starts = np.flatnonzero(np.diff(cell, prepend=-1))
-    rates = np.full((int(sample.max()) + 1, nodes, contents), np.nan)
-    # A sample that lacks some of its steps has the rate of those that are there.
-    seconds = np.diff(starts, append=len(cell)) * step
-    rates.put(cell[starts], np.add.reduceat(rows.requests[use], starts) / seconds)
-    _zero_unmentioned(rates, rows, names)
-    return Trace(start, period, rates)
-
-
-def survey_trace(path: str | Path) -> tuple[Names, float]:
-    """The names in a trace and the seconds in its step, for a reader that has no config."""
-    table = read_table(path, _header_likeness, ",".join(COLUMNS))
-    _, (times, nodes, contents, _) = table.columns(_column_positions(table))
-    moments = np.array(read_times(table, times.cells))[times.codes]
-    series = nodes.codes.astype(np.int64) * len(contents.cells) + contents.codes
-    order = np.lexsort((moments, series))
-    strides = np.diff(moments[order])[np.diff(series[order]) == 0]
-    if not (strides := strides[strides > 1e-4]).size:
-        raise InputError(f"{path}: a rate needs rows at two times, for one node and content")
-    # Clocks jitter, and steps are round numbers.
-    step = float(np.median(strides[strides < 1.5 * np.quantile(strides, 0.25, method="lower")]))
-    step = round(step, 0 if step > 5 else 2) or step
-    found = (tuple(dict.fromkeys(map(str.strip, column.cells))) for column in (nodes, contents))
-    return Names(next(found), (), next(found)), step
-
-
-def _header_likeness(cells: list[str]) -> int:
-    return len({_HEADINGS.get(simplified(cell)) for cell in cells} - {None})
-
-
-def _column_positions(table: Table) -> list[int]:
-    labels = [simplified(cell) for cell in table.header]
-    positions = []
-    for column in COLUMNS:
-        found = [at for at, label in enumerate(labels) if label == simplified(column)]
-        found = found or [at for at, label in enumerate(labels) if _SYNONYMS.get(label) == column]
-        if len(found) != 1:
-            fault = "more than one" if found else "no"
-            raise table.error(
-                table.header_line,
-                f"the header has {fault} column {column!r}; expected {','.join(COLUMNS)}",
-            )
-        positions.append(found[0])
-    return positions
-
-
-def _read_rows(path: str | Path, names: Names) -> _Rows:
-    table = read_table(path, _header_likeness, ",".join(COLUMNS))
-    lines, (times, nodes, contents, counts) = table.columns(_column_positions(table))
-    if not lines.size:
-        raise table.error(table.header_line, "there are no rows below the header")
-    moments, rank = np.unique(read_times(table, times.cells), return_inverse=True)
-    node = _indices(table, nodes.cells, names.node_index, "access node")
-    content = _indices(table, contents.cells, names.content_index, "content")
-    requests = np.array(read_numbers(table, counts.cells, counts=True))
-    del table  # Its text is larger than all the arrays together.
-
-    series = node[nodes.codes] * len(names.contents) + content[contents.codes]
-    order = np.argsort(series * len(moments) + rank[times.codes], kind="stable")
-    time = moments[rank][times.codes[order]]
-    return _Rows(Path(path), lines[order], time, series[order], requests[counts.codes[order]])
-
-
-def _indices(table: Table, cells: dict[str, int], index: dict[str, int], kind: str) -> Ints:
-    for cell, line in cells.items():
-        if cell.strip() not in index:
-            raise table.error(line, unknown(kind, cell.strip(), index))
-    return np.array([index[cell.strip()] for cell in cells])
-
-
-def _steps_per_sample(rows: _Rows, period: float) -> int:
-    strides = np.diff(rows.time)[np.diff(rows.series) == 0]
-    strides = strides[strides > 1e-4]
-    if not strides.size:
-        return 1
-    # Gaps only lengthen a stride, so a low quantile finds the step even in a sparse trace.
-    step = float(np.quantile(strides, 0.25, method="lower"))
-    parts = max(1, round(period / step))
-    if abs(step * parts / period - 1) <= _JITTER / 2:
-        return parts
-    moments = np.unique(rows.time)
-    if step > period and (len(moments) < 3 or np.diff(moments).min() <= period * (1 + _JITTER)):
-        return 1
-    found = format_duration(round(step, 3))
-    raise InputError(
-        f"{rows.path}: the rows are {found} apart, but sample_period is "
-        f"{format_duration(period)}; set sample_period to {found} or a multiple of it"
-    )
-
-
-def _align(rows: _Rows, step: float) -> tuple[float, Ints]:
-    """The time of the first step, and the step of each row."""
-    # Measured from the middle row, so that a stray first row is the one that gets the blame.
-    middle = float(np.quantile(rows.time, 0.5, method="lower"))
-    position = (rows.time - middle) / step
-    position -= np.median(position - np.rint(position))
-    slot = np.rint(position).astype(np.int64)
-    astray = np.abs(position - slot) > _JITTER
-    if astray.any():
-        raise rows.error(
-            int(rows.line[astray].min()),
-            f"this time falls between the trace's steps of {format_duration(step)}",
+def read_trace(
+    path: str | Path, names: Names, period: float, values: Meaning | None = None
+) -> Trace:
+    """Demand in samples of `period`. Finer steps are summed, and longer ones spread evenly."""
+    rows = read_rows(Path(path), names, strict=True)
+    step = step_for(rows, period)
+    if step > period:
+        log.warning(
+            "%s: the rows are %s apart, so each is spread evenly over samples of %s",
+            path,
+            format_duration(step),
+            format_duration(period),
         )
-    return float(rows.time.min()), slot - slot.min()
+    trace = _sampled(rows, step, period, values)
+    _warn_of_absent_nodes(rows)
+    return trace
 
 
-def _check_span(rows: _Rows, sample: Ints, period: float, series: int) -> None:
+def survey_trace(
+    path: str | Path, known: Names | None, values: Meaning | None = None
+) -> tuple[Names, Trace]:
+    """A trace with its own names and step, for a reader that needs no config."""
+    rows = read_rows(Path(path), known, strict=False)
+    step = own_step(rows)
+    return rows.names, _sampled(rows, step, step, values)
+
+
+def _sampled(rows: Rows, step: float, period: float, values: Meaning | None) -> Trace:
+    slot = align(rows, step)
+    if not (first := _first_of_repeats(rows, slot)).all():
+        rows, slot = rows.take(first), slot[first]
+    meaning = meaning_of(rows, values)
+    width = widths(rows, slot, step)
+    # From here a slot is a step or a sample, whichever is shorter.
+    parts, stretch = max(1, round(period / step)), max(1, round(step / period))
+    _check_gaps(rows, slot // parts, max(step, period))
+    rows = as_rates(rows, meaning, (width * step).astype(float)[rows.series])
+    slot, width = slot * stretch, width * stretch
+
+    known = ~np.isnan(rows.requests)
+    if not known.any():
+        raise InputError(f"{rows.path}: no row has a number of requests")
+    # The last of a series of totals only ends the step before it.
+    ends = (slot + width[rows.series])[known if meaning == "totals" else slice(None)]
+    samples = (int(ends.max()) - 1) // parts + 1
+    if samples * len(width) * (1 if rows.bytes is None else 2) > MAX_VALUES:
+        raise InputError(
+            f"{rows.path}: {samples:,} samples of {len(width):,} series are over the limit of "
+            f"{MAX_VALUES:,} values; split the trace or raise sample_period"
+        )
+
+    def grid(rates: Floats) -> Floats:
+        use = known & ~np.isnan(rates)
+        filled = _grid(rows.series[use], slot[use], rates[use], width, parts, samples)
+        filled = filled.reshape(samples, len(rows.names.nodes), -1)
+        _zero_unmentioned(filled, rows)
+        return filled
+
+    sizes = None if rows.bytes is None or np.isnan(rows.bytes).all() else grid(rows.bytes)
+    return Trace(float(rows.time.min()), period, grid(rows.requests), sizes, step)
+
+
+def _grid(series: Ints, slot: Ints, rates: Floats, width: Ints, parts: int, samples: int) -> Floats:
+    """[sample, series]. A sample that lacks some of its steps has the rate of the others."""
+    grid = np.full((samples, len(width)), np.nan)
+    narrow = width[series] == 1
+    cell = (slot // parts * len(width) + series)[narrow]
+    starts = np.flatnonzero(np.diff(cell, prepend=-1))
+    grid.put(
+        cell[starts], np.add.reduceat(rates[narrow], starts) / np.diff(starts, append=len(cell))
+    )
+    for wide in np.unique(series[~narrow]).tolist():
+        own = slice(*np.searchsorted(series, [wide, wide + 1]))
+        # What has been counted by a moment rises in a straight line through each row.
+        edges = np.stack([slot[own], slot[own] + width[wide]], axis=1).ravel()
+        bounds = np.arange(samples + 1) * parts
+        counted, covered = (
+            np.diff(np.interp(bounds, edges, np.append(0, each.cumsum()).repeat(2)[1:-1]))
+            for each in (rates[own], np.ones_like(rates[own]))
+        )
+        np.divide(counted, covered, out=grid[:, wide], where=covered > 0)
+    return grid
+
+
+def _check_gaps(rows: Rows, sample: Ints, period: float) -> None:
     """Refuse a mistyped year, which would otherwise be replayed as a very long gap."""
     present = np.unique(sample)
     gaps = np.diff(present)
-    if gaps.size and gaps.max() > max(10 * len(present), 1000, 7 * 86400 / period):
+    if gaps.size and gaps.max() > longest_gap(len(present), period):
         before = sample <= present[gaps.argmax()]
         stray = before if before.mean() < 0.5 else ~before
         raise rows.error(
             int(rows.line[stray].min()),
             f"this time is {gaps.max() * period / 86400:,.0f} days from the rest of the trace",
         )
-    if (samples := int(present[-1]) + 1) * series > MAX_VALUES:
-        raise InputError(
-            f"{rows.path}: {samples:,} samples of {series:,} series are over the limit of "
-            f"{MAX_VALUES:,} values; split the trace or raise sample_period"
-        )
 
 
-def _first_of_repeats(rows: _Rows, slot: Ints) -> Bools:
+def _first_of_repeats(rows: Rows, slot: Ints) -> Bools:
     """Overlapping exports repeat rows, which is harmless. Rows that disagree are refused."""
     repeat = (np.diff(slot) == 0) & (np.diff(rows.series) == 0)
     counts = np.nan_to_num(rows.requests, nan=-1)
     for at in np.flatnonzero(repeat & (np.diff(counts) != 0))[:1]:
         earlier, later = sorted(rows.line[at : at + 2].tolist())
-        raise rows.error(
-            later, f"line {earlier} gives another count for the same time, node and content"
-        )
+        other = f"line {earlier}" if earlier else "the file"
+        raise rows.error(later, f"{other} gives another count for the same time, node and content")
     if repeat.any():
         line = rows.line[1:][repeat].min()
-        log.warning("%s:%d: repeated rows count once (%d in all)", rows.path, line, repeat.sum())
+        log.warning("%s: repeated rows count once (%d in all)", rows.place(line), repeat.sum())
     return np.concatenate(([True], ~repeat))
 
 
-def _zero_unmentioned(rates: Floats, rows: _Rows, names: Names) -> None:
+def _zero_unmentioned(rates: Floats, rows: Rows) -> None:
     """A series with no row at all has no demand. It still shares the gaps of its node."""
     mentioned = np.zeros(rates.shape[1:], dtype=bool)
     mentioned.put(rows.series, True)
@@ -213,9 +158,12 @@ def _zero_unmentioned(rates: Floats, rows: _Rows, names: Names) -> None:
     absent = ~mentioned.any(axis=1)
     heard[:, absent] = heard.any(axis=1, keepdims=True)
     rates[heard[:, :, None] & ~mentioned] = 0.0
-    if absent.any():
-        first = names.nodes[absent.argmax()]
-        others = f" and {absent.sum() - 1} more" if absent.sum() > 1 else ""
+
+
+def _warn_of_absent_nodes(rows: Rows) -> None:
+    present = np.bincount(rows.series // len(rows.names.contents), minlength=len(rows.names.nodes))
+    if absent := [name for name, count in zip(rows.names.nodes, present, strict=True) if not count]:
+        others = f" and {len(absent) - 1} more" if absent[1:] else ""
         log.warning(
-            "%s: no rows for access node %s%s, so no demand there", rows.path, first, others
+            "%s: no rows for access node %s%s, so no demand there", rows.path, absent[0], others
         )

@@ -9,21 +9,20 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from controller.base.names import Names
 from controller.config import Config
 from controller.config.load import load_config
 from controller.config.topology import Topology, read_topology
 from controller.errors import InputError
 from controller.formats.documents import Document
-from controller.formats.text import MIB
-from controller.formats.trace import read_trace, survey_trace
+from controller.formats.trace import survey_trace
+from controller.formats.trace_rows import Meaning
 from controller.formats.validation import unknown
 from controller.planning.inputs import Link, Whole
 
 Table = dict[str, dict[str, float]]
 
 Model = TypeVar("Model", bound=Whole)
-
-_MAX_BYTES = 512 * MIB
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +42,7 @@ class Sources:
         topology: str | Path | None = None,
         trace: str | Path | None = None,
         peak: bool = False,
+        trace_values: Meaning | None = None,
     ) -> Self:
         """Demand is the trace's mean, or with `peak` that of its busiest sample."""
         if config and topology:
@@ -53,7 +53,7 @@ class Sources:
         for assumption in network.assumptions if network else ():
             log.warning("%s: assumed: %s", topology, assumption)
         settings = _settings(config) if config else None
-        return cls(settings, network, _demand(trace, peak) if trace else {})
+        return cls(settings, network, _demand(trace, settings, peak, trace_values) if trace else {})
 
     @property
     def sites(self) -> list[str]:
@@ -103,7 +103,7 @@ class Sources:
 
 def load(path: str | Path, model: type[Model], fill: Callable[[Model], Model]) -> Model:
     """Reads a planner's file. `fill` returns it with what the sources add."""
-    document = Document.read(path, max_bytes=_MAX_BYTES)
+    document = Document.read(path)
     problem = fill(document.validate(model))
     document.refuse(problem.flaws())
     return problem
@@ -127,9 +127,10 @@ def _along(topology: Topology, starts: Iterable[str], ends: list[str]) -> Table:
     }
 
 
-def _demand(path: str | Path, peak: bool) -> Table:
-    names, step = survey_trace(path)
-    rates = read_trace(path, names, step).rates
+def _demand(path: str | Path, config: Config | None, peak: bool, values: Meaning | None) -> Table:
+    named = Names(tuple(config.access_nodes), (), tuple(config.contents)) if config else None
+    names, trace = survey_trace(path, named, values)
+    rates = trace.rates
     known = ~np.isnan(rates)
     demand = np.nansum(rates, axis=0) / known.sum(axis=0).clip(1)
     if peak:

@@ -4,14 +4,36 @@ import json
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import UTC, datetime
 
+import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
+from controller.base.durations import format_duration
+from controller.formats.trace import Trace
 from controller.simulation.runs import Run
 from controller.simulation.scores import Scores
 
 HEADINGS = ("Overload", "Unserved", "Utilisation", "Distance", "Replicas", "Cost")
+
+
+def what_was_read(trace: Trace) -> str:
+    """Enough to notice a trace that was misread."""
+    known = ~np.isnan(trace.rates)
+    means = trace.rates.sum(axis=0, where=known) / known.sum(axis=0).clip(1)
+    busiest = means.sum(axis=1).max()
+    start = datetime.fromtimestamp(trace.start, UTC)
+    span = format_duration(len(trace.rates) * trace.period)
+    step = format_duration(trace.step or trace.period)
+    return (
+        f"trace: {span} from {start:%Y-%m-%dT%H:%M:%SZ}, in steps of {step}; "
+        f"mean {_rate(means.sum())} requests/s, and {_rate(busiest)} at the busiest access node"
+    )
+
+
+def _rate(rate: float) -> str:
+    return f"{rate:,.0f}" if rate >= 1000 else f"{rate:.4g}"
 
 
 def cells(figures: Scores) -> list[str]:

@@ -1,7 +1,7 @@
 """The demand that a simulation faces: a trace, or one made up to fit a config."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Config, Network
 from controller.errors import InputError
 from controller.formats.trace import MAX_VALUES, Trace, read_trace
+from controller.formats.trace_rows import Meaning
 
 _START = datetime(2026, 1, 5, tzinfo=UTC).timestamp()
 _DAY = 86_400.0
@@ -39,10 +40,12 @@ class Workload:
         return online
 
 
-def recorded(path: Path, config: Config, duration: float | None) -> Workload:
-    trace = read_trace(path, Network.from_config(config).names, config.sample_period)
+def recorded(
+    path: Path, config: Config, duration: float | None, values: Meaning | None = None
+) -> Workload:
+    trace = read_trace(path, Network.from_config(config).names, config.sample_period, values)
     samples = _samples(duration, trace.period) if duration else None
-    return Workload(replace(trace, rates=trace.rates[:samples]))
+    return Workload(trace.first(samples))
 
 
 def made_up(name: str, config: Config, duration: float | None, seed: int) -> Workload:

@@ -38,7 +38,10 @@ SAVED = {
     "german": CLEAN.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode("cp1252"),
     "title": "Round trips\nparis\nProbe,ams\n\n" + CLEAN,
     "trailing-commas": CLEAN.replace("\n", ",,\n"),
-    "short-row": CLEAN.replace("80,", "80"),
+    "pairs": "source,destination,avg\nparis,ams,9.5\nparis,zürich,12\nnew-york,ams,80\n",
+    "pairs-reversed": "Min;To;From;Avg\n1;Paris;AMS;9,5\n1;Paris;Zurich;12\n1;New York;AMS;80\n",
+    "long-labels": ",EU (Amsterdam) ams,CH Zürich\nEU (Paris),9.5,12\nUS New York 1,80,\n",
+    "similar-labels": "node,ams,ams-2,zürich\nparis,9.5,1,12\nparis texas,1,1,1\nnew-york,80,1,\n",
     "spelling": ", AMS , Zurich\nParis, 9.5, 12\nNew York, 80, -\n",
     "units": "node,ams,zürich\nparis,9.5 ms,12ms\nnew-york,80ms,inf\n",
     "transposed": "site,paris,new-york\nams,9.5,80\nzürich,12,\n",
@@ -75,6 +78,13 @@ def test_a_triangle_holds_both_ways(read, caplog):
     assert "distances hold both ways" in caplog.text
 
 
+def test_a_zero_between_two_places_is_a_warning(read, caplog):
+    read(",a,b\na,0,1\nb,1,0\n", everywhere("a", "b"))
+    assert not caplog.text
+    assert read(CLEAN.replace("80", "0.0"))["new-york"] == {"ams": 0}
+    assert "t.csv:3: the distance is 0 from new-york to ams" in caplog.text
+
+
 def test_written_distances_win_and_need_no_row(read):
     config = CONFIG.replace("paris:", "paris: {distances: {ams: 1}}\n  rome: {distances: {ams: 2}}")
     assert read(CLEAN, config) == DISTANCES | {
@@ -95,7 +105,11 @@ def test_written_distances_win_and_need_no_row(read):
         (CLEAN.replace("80", "-80"), "t.csv:3: '-80' is negative"),
         (CLEAN.replace("12", "12ms").replace("80", "80km"), "t.csv:3: '80km' is not in ms"),
         ("ams,zürich\n9.5,12\n", "t.csv:2: no row is named after an access node"),
-        ("node,site,ms\nparis,ams,9\nparis,zürich,12\n", "t.csv:1: .*expected a matrix"),
+        ("a,b,c\nparis,ams,9\nparis,zürich,12\n", "t.csv:1: .*expected a matrix.*or pairs"),
+        (CLEAN.replace("80,", "80"), "t.csv:3: fewer cells than the header"),
+        (CLEAN.replace("ams", "ams 1,ams 2"), "t.csv:1: there are two columns for ams"),
+        ("from,to,min,max\nparis,ams,9,12\n", "t.csv:1: 'min', 'max' could each be the distance"),
+        ("from,to,ms\nparis,ams,9\nparis,ams,8\n", "t.csv:3: line 2 gives another distance"),
     ],
 )
 def test_a_fault_names_its_line_and_cause(read, table, message):
@@ -104,7 +118,7 @@ def test_a_fault_names_its_line_and_cause(read, table, message):
 
 
 @settings(max_examples=300)
-@given(damaged(CLEAN) | damaged(SAVED["no-corner"]))
+@given(damaged(CLEAN) | damaged(SAVED["no-corner"]) | damaged(SAVED["pairs"]))
 def test_a_damaged_table_gives_distances_or_a_clear_error(read, tmp_path, data):
     try:
         found = read(data)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from controller.base.names import Names
 from controller.errors import InputError
-from controller.formats import tables
+from controller.formats import tables, trace_rows
 from controller.formats.trace import read_trace
 from tests.support.fuzz import damaged
 
@@ -26,9 +26,9 @@ START = 1767571200
 
 @pytest.fixture
 def read(tmp_path):
-    def read(data, period=60, names=NAMES):
+    def read(data, period=60, names=NAMES, values=None):
         (tmp_path / "f").write_bytes(data if isinstance(data, bytes) else data.encode())
-        return read_trace(tmp_path / "f", names, period)
+        return read_trace(tmp_path / "f", names, period, values)
 
     return read
 
@@ -81,6 +81,9 @@ def test_every_way_of_saving_gives_the_same_trace(read, way):
         pytest.param([(0, 30), (30, 90), (60, 30), (90, 30)], [2, 1], id="finer-step"),
         pytest.param([(0, 30), (30, 30), (90, 60)], [1, 2], id="part-of-a-sample"),
         pytest.param([(0, 60), (61, 120), (119.5, 180), (180, 0)], [1, 2, 3, 0], id="jitter"),
+        pytest.param(
+            [(0, 120), (120, 240), (360, 0)], [1, 1, 2, 2, nan, nan, 0, 0], id="longer-step"
+        ),
     ],
 )
 def test_rows_become_samples(read, rows, rates):
@@ -108,7 +111,8 @@ def test_a_series_with_no_rows_has_no_demand_but_shares_the_gaps(read, caplog):
         (CLEAN + "Total,,,721.5\n", "f:6: 'Total' is not a time"),
         (CLEAN + ROWS[0].replace("600", "7"), "f:6: line 2 gives another count"),
         (CLEAN + ROWS[0].replace("2026", "2016"), "f:6: this time is 3,653 days from the rest"),
-        (series((0, 1), (300, 1), (600, 1)), "5m apart, but sample_period is 1m"),
+        (series((0, 1), (90, 1), (180, 1)), "apart, but sample_period is 1m"),
+        (series(*((60 * n, 10**7 + 90 * n) for n in range(5))), "running total.*--trace-values"),
         (series(*((60 * n, 1) for n in range(9)), (510, 1)), "f:11: this time falls between"),
         (series((0, ""), (60, "")), "no row has a number"),
     ],
@@ -116,6 +120,75 @@ def test_a_series_with_no_rows_has_no_demand_but_shares_the_gaps(read, caplog):
 def test_a_fault_names_its_line_and_cause(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("times", "step"),
+    [
+        (["20260105", "20260106", "20260107"], 86400),
+        (["2026010500", "2026010501", "2026010502"], 3600),
+        (["202601050000", "202601050001", "202601050002"], 60),
+    ],
+)
+def test_dates_of_digits_alone(read, times, step):
+    trace = read(HEADER + "".join(f"{time},no,010,{10 * step}\n" for time in times))
+    assert (trace.start, trace.step, len(trace.rates)) == (START, step, 3 * step / 60)
+    np.testing.assert_allclose(trace.rates[:, 1], 10)
+
+
+def test_one_impossible_date_does_not_turn_the_others_into_unix_time(read):
+    with pytest.raises(InputError, match="f:4: '2026010524' is not a time"):
+        read(HEADER + "".join(f"20260105{hour},no,010,1\n" for hour in (22, 23, 24)))
+
+
+@pytest.mark.parametrize(("dense", "sparse"), [(10, 60), (10, 40), (60, 120), (20, 120)])
+def test_a_series_with_a_step_of_its_own(read, caplog, dense, sparse):
+    text = series(*((time, 3 * dense) for time in range(0, 360, dense)))
+    text += "".join(f"{START + time},zürich,010,{5 * sparse}\n" for time in range(0, 360, sparse))
+    np.testing.assert_allclose(read(text).rates[:, :, 0], [[5, 3]] * 6)
+    assert "the step of 010 at zürich differs" in caplog.text
+
+
+def test_a_step_that_changes_midway_is_a_warning(read, caplog):
+    read(series(*((time, 1) for time in [*range(0, 120, 10), *range(120, 400, 60)])))
+    assert "f:14: from here the rows of 010 at no are 6 steps apart" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("heading", "values", "numbers", "rates"),
+    [
+        ("requests", "rates", [1, 2, 3], [1, 2, 3]),
+        ("rate", None, [1, 2, 3], [1, 2, 3]),
+        ("requests", "totals", [600, 660, 780, 30, 90], [1, 2, nan, 1]),
+        ("requests_total", None, [600, 660, 780], [1, 2]),
+        ("requests", "counts", [600_000, 600_060, 600_120, 600_180], [10000, 10001, 10002, 10003]),
+    ],
+)
+def test_rates_and_running_totals(read, heading, values, numbers, rates):
+    text = series(*((60 * at, n) for at, n in enumerate(numbers))).replace("requests", heading)
+    np.testing.assert_array_equal(read(text, values=values).rates[:, 1, 0], rates)
+
+
+def test_a_ramp_is_read_as_counts_with_a_warning(read, caplog):
+    assert read(series(*((60 * n, 60 * n) for n in range(6)))).rates[5, 1, 0] == 5
+    assert "looks like a running total" in caplog.text
+
+
+def test_bytes_become_bytes_a_second(read):
+    assert read(CLEAN).bytes is None
+    rows = f"{START},no,010,1,3e13\n{START + 30},no,010,1,9e13\n{START + 60},no,010,1,\n"
+    trace = read(HEADER.replace("\n", ",bytes\n") + rows)
+    np.testing.assert_array_equal(trace.bytes[:, 1, 0], [2e12, nan])
+    assert trace.bytes[0, 0, 0] == 0 and trace.first(1).bytes.shape == (1, 2, 1)
+
+
+def test_blank_lines_are_no_rows_and_count_towards_no_limit(read, monkeypatch):
+    monkeypatch.setattr(trace_rows, "MAX_ROWS", 4)
+    with pytest.raises(InputError, match="there are no rows"):
+        read(gzip.compress((HEADER + "\n" * 5_000_000).encode(), 1))
+    assert read(CLEAN.replace("\n", "\n" * 100_000)).rates.shape == (2, 2, 1)
+    with pytest.raises(InputError, match="over the limit of 4 rows"):
+        read(CLEAN + CLEAN)
 
 
 def test_a_trace_too_large_for_memory_is_refused(read):

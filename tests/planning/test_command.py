@@ -1,3 +1,4 @@
+import gzip
 import json
 from pathlib import Path
 
@@ -83,6 +84,25 @@ def test_provision_from_a_config_and_a_trace(written, config, trace):
     }
     assert (settings.epsilon, settings.sites["mrs"].max_replicas) == (0.05, 10)
     assert "state_dir" not in config.with_name("new.yaml").read_text()
+
+
+def test_a_trace_s_name_in_another_case_is_not_a_new_customer(plan, config, trace):
+    trace.write_text(trace.read_text().replace("paris", "Paris"))
+    status, _, err = plan("provision", {"distance_cost": 1}, "--config", config, "--trace", trace)
+    assert status == 2 and "did you mean 'paris'?" in err
+
+
+def test_demand_from_an_export(written, config, trace):
+    trace.write_text("Time,paris\n0,2\n60,4\n")
+    flags = "--config", config, "--trace", trace, "--trace-values", "rates"
+    answer, _ = written("provision", {"distance_cost": 1}, *flags)
+    assert answer["routing"]["paris"] == {"video": {"ams": pytest.approx(3)}}
+
+
+def test_an_input_over_the_stated_limit_is_refused(plan, tmp_path):
+    (tmp_path / "big.gz").write_bytes(gzip.compress(b"#" * (16 * 2**20 + 1), 1))
+    status, _, err = plan("provision", tmp_path / "big.gz")
+    assert status == 2 and "larger than the limit of 16 MiB" in err
 
 
 def test_peak_demand_and_pins(written, config, trace):

@@ -44,6 +44,11 @@ def test_two_runs_print_and_decide_the_same(simulate, tmp_path):
     assert len(decisions.splitlines()) == 120
 
 
+def test_it_says_what_it_read_from_the_trace(simulate):
+    err = simulate("--policy static --trace-values rates --duration 70s")[2]
+    assert "from 2026-01-01T00:00:00Z, in steps of 10s; mean 22,200 requests/s" in err
+
+
 def test_a_sweep_runs_each_value_and_each_baseline_once(simulate):
     runs = json.loads(simulate("--json --policy default,hpa --sweep epsilon=0.2,0.001")[1])
     assert [(run["policy"], run["settings"]) for run in runs] == [
