@@ -3,6 +3,7 @@
 Each is one NumPy .npz archive, replaced atomically and checked by the archive's own CRCs. The entry
 `manifest` is JSON: the format version, the names along the axes, and each array's axes and shape.
 An array that is mostly zero is stored as `KEY` (its other values) and `KEY@` (their flat indices).
+An earlier format is brought up to date as it is read, by the table in `migrations`.
 """
 
 import errno
@@ -20,11 +21,10 @@ import numpy as np
 from controller.base.atomic import lock_folder, replacing, synced
 from controller.base.names import Names
 from controller.base.snapshot import AxisArray, Snapshot
+from controller.daemon.migrations import FORMAT, migrated
 from controller.errors import InputError
 
 log = logging.getLogger(__name__)
-
-FORMAT = 1
 
 
 class Store:
@@ -124,4 +124,5 @@ def _unpack(archive: Any, path: Path) -> tuple[Snapshot, Names]:
             stored, values = values, np.zeros(layout["shape"], dtype=values.dtype)
             values.flat[archive[f"{key}@"]] = stored
         snapshot[key] = AxisArray(tuple(layout["axes"]), values.reshape(layout["shape"]))
-    return snapshot, Names(**{axis: tuple(names) for axis, names in manifest["names"].items()})
+    names = Names(**{axis: tuple(labels) for axis, labels in manifest["names"].items()})
+    return migrated(snapshot, manifest["format"]), names

@@ -16,8 +16,6 @@ def test_replicas_follow_a_steady_load_a_jump_and_a_fall(tmp_path, mosquitto):
             peer.rates = {"paris": rate, "warsaw": rate}
             peer.wait_for_replicas(2 * rate / 100, 2.6 * rate / 100 + 2)
             wait_until(lambda: peer.split("paris").get("ams", 0) > 0.5, "paris to use ams")
-            # Each load is held, or the next would fall within a new series' first samples.
-            run.wait_for_samples(15)
         checked = subprocess.run(
             [program("promtool"), "check", "metrics"],
             input=run.get("metrics"),

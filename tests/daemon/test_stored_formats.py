@@ -1,7 +1,8 @@
 """Every state format that was released still opens, whole.
 
 `stored/format-N` was written by `python -m tests.daemon.test_stored_formats` while N was current.
-A new format adds a folder; the old ones never change.
+A new format adds a folder; the old ones never change. Until the current format has its folder, a
+sample is written on the spot.
 """
 
 import shutil
@@ -38,7 +39,10 @@ def write_sample(folder):
 
 @pytest.fixture(params=range(1, FORMAT + 1))
 def store(request, tmp_path):
-    return Store(shutil.copytree(STORED / f"format-{request.param}", tmp_path / "state"))
+    sample = STORED / f"format-{request.param}"
+    if request.param == FORMAT and not sample.exists():
+        write_sample(sample := tmp_path / "sample")
+    return Store(shutil.copytree(sample, tmp_path / "state"))
 
 
 def test_the_daemon_carries_on_from_it(store):

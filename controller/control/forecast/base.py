@@ -1,13 +1,19 @@
 """What every forecaster offers, and the arithmetic that they share."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.base.arrays import Floats
 from controller.base.snapshot import AxisArray, Snapshot
 
 SERIES = ("node", "content")
+
+Reals = NDArray[np.floating[Any]]
+"""The default forecaster works in single precision, which halves its memory traffic."""
+
+_LEAST_RATE, _MOST_RATE = 1e-9, 1e12
 
 
 class Forecast(NamedTuple):
@@ -28,13 +34,28 @@ class Forecaster(Protocol):
     def restore(self, snapshot: Snapshot) -> None: ...
 
 
+def in_range(rates: Floats) -> Floats:
+    """`rates`, kept so far from both ends of floating point that squares and ratios are finite."""
+    kept: Floats = np.minimum(rates, _MOST_RATE) * (rates >= _LEAST_RATE)
+    return kept
+
+
+def zeros(*shape: int) -> Reals:
+    return np.zeros(shape, np.float32)
+
+
+def within(values: Reals, least: Reals | float, most: Reals | float) -> Reals:
+    """`np.clip`, at a fraction of its overhead on small arrays."""
+    return np.minimum(np.maximum(values, least), most)
+
+
 def ratio(top: Floats, bottom: Floats, otherwise: float = 0.0) -> Floats:
     """`top / bottom`, which have one shape, wherever the bottom is above zero."""
     quotient: Floats = np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > 0)
     return quotient
 
 
-def compact(values: Floats, *leading_axes: str) -> AxisArray:
+def compact(values: Reals, *leading_axes: str) -> AxisArray:
     """A copy of an array [..., node, content] in single precision, which halves the state file."""
     largest = np.finfo(np.float32).max
     single = values.clip(-largest, largest, out=np.empty(values.shape, np.float32))

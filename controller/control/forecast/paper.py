@@ -6,7 +6,7 @@ from controller.base.arrays import Floats
 from controller.base.snapshot import Snapshot, nest, part, saved
 from controller.config.schema import Forecasting
 from controller.control.forecast import tuning
-from controller.control.forecast.base import SERIES, Forecast, compact, expanded, ratio
+from controller.control.forecast.base import SERIES, Forecast, compact, expanded, in_range, ratio
 from controller.control.forecast.rls import RlsBank
 from controller.control.forecast.variance import newcomer_std
 
@@ -32,7 +32,7 @@ class PaperForecaster:
         self._waited = np.zeros(shape)
 
     def update(self, rates: Floats, wall: float) -> None:
-        seen = ~np.isnan(rates)
+        rates, seen = in_range(rates), ~np.isnan(rates)
         self._lags = np.where(np.isnan(self._lags), rates, self._lags)
         self._peak = np.fmax(self._peak, rates)
         self._unit = np.where(self._unit > 0, self._unit, self._peak)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from controller.base.arrays import Bools, Floats
+from controller.base.arrays import Bools
 from controller.base.snapshot import Snapshot, saved
 from controller.control.forecast import tuning
-from controller.control.forecast.base import SERIES, compact, expanded, ratio
+from controller.control.forecast.base import SERIES, Reals, compact, zeros
 
 HOUR, DAY, WEEK = 3600.0, 86_400.0, 604_800.0
 
-_VALUES = tuning.SEASON_MAX * (np.arange(256).astype(np.int8) / 127) ** 3
+_VALUES = tuning.SEASON_MAX * (np.arange(256).astype(np.int8) / np.float32(127)) ** 3
 """What each byte of a table stands for: fine steps near zero, and coarse ones for spikes."""
 
 
@@ -22,16 +22,20 @@ class Season:
         self._visits = np.zeros(slots)
         self._open = 0
         """The slot being filled, counted from the epoch."""
-        self._sum, self._count = np.zeros(shape), np.zeros(shape)
+        self._sum, self._count = zeros(*shape), zeros(*shape)
+        self._decoded: tuple[int, Reals] | None = None
+        """The slot that was read last, as most reads are of the same one."""
 
     def slot(self, wall: float) -> int:
         return int(wall // self._width)
 
-    def at(self, wall: float) -> Floats:
-        values: Floats = _VALUES.take(self._table[self.slot(wall) % len(self._table)])
-        return values
+    def at(self, wall: float) -> Reals:
+        slot = self.slot(wall) % len(self._table)
+        if self._decoded is None or self._decoded[0] != slot:
+            self._decoded = slot, _VALUES.take(self._table[slot])
+        return self._decoded[1]
 
-    def update(self, signal: Floats, seen: Bools, wall: float) -> None:
+    def update(self, signal: Reals, seen: Bools, wall: float) -> None:
         if self.slot(wall) != self._open:
             self._close()
             self._open = self.slot(wall)
@@ -45,9 +49,10 @@ class Season:
         self._visits[slot] += 1
         mean = _VALUES.take(self._table[slot])
         gain = (self._count > 0) / min(self._visits[slot] + 1, tuning.SEASON_CYCLES)
-        mean += gain * (ratio(self._sum, self._count) - mean)
+        mean += gain * (self._sum / np.maximum(self._count, 1) - mean)
         self._table[slot] = np.rint(127 * np.cbrt(mean / tuning.SEASON_MAX).clip(-1, 1))
         self._sum[:] = self._count[:] = 0
+        self._decoded = None
 
     def snapshot(self) -> Snapshot:
         return {
@@ -60,5 +65,5 @@ class Season:
 
     def restore(self, snapshot: Snapshot) -> None:
         self._table, self._visits = snapshot["table"].values, snapshot["visits"].values
-        self._open = int(snapshot["open"].values)
-        self._sum, self._count = expanded(snapshot["sum"]), expanded(snapshot["count"])
+        self._open, self._decoded = int(snapshot["open"].values), None
+        self._sum, self._count = snapshot["sum"].values, snapshot["count"].values

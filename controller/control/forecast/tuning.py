@@ -1,7 +1,7 @@
 """Every tuned number of the forecasters and of the margin, by the part that uses it.
 
-They were set on the four recorded traces of docs/benchmarks/scenarios.md. Run that benchmark
-before and after changing one. Memories and windows are in samples, unless they say otherwise.
+They were set on the four recorded traces of docs/benchmarks/scenarios.md. Screen a change with
+benchmarks/forecast_parts.py. Memories and windows are in samples.
 Those marked "stored" also give the shape or the meaning of saved state.
 """
 
@@ -9,41 +9,23 @@ Those marked "stored" also give the shape or the meaning of saved state.
 
 ORDINARY_STDS = 3.0
 """A sample within this many standard deviations of the autoregression is learned from in full."""
-HOURLY_STD = 0.4
-"""A scheduled spike keeps its time better than its size, which varies by this share."""
-COMPARISON_WINDOW = 100
-"""Samples over which the model's errors are compared with those of the last value."""
-COMPARISON_CLIP = 4
-"""In that comparison, an error counts for at most this multiple of what is ordinary."""
-MIN_ADVANTAGE = 0.05
-"""With errors smaller than the last value's by this share, the model is used alone."""
-IDLE_RATIO = 1e-4
-"""A series whose ordinary range is below this share of a sample was idle, and counts as new."""
+EARLY_FADE = 4
+"""Until a memory is full, the weight of a sample falls as the number of samples to this power."""
+SAMPLES_AFTER_STEP = 4
+"""After a step, a series is doubted and quick to learn, as a new one with this many samples is."""
 
 # Autoregression
 
-LONG_LEVEL_GAIN = 0.015
-"""How far each sample moves the long-run level towards itself."""
-RECENT_LEVEL_GAIN = 0.08
-"""How far each sample moves the recent level towards itself."""
-PRIOR_LAST_SAMPLE = 0.2
+LEVEL_GAIN = 0.09
+"""How far each sample moves the level towards itself."""
+PRIOR_LAST_SAMPLE = 0.6
 """The starting weight of the last sample. Earlier samples start at zero."""
-PRIOR_LONG_LEVEL = 0.1
-"""The starting weight of the long-run level."""
-PRIOR_DAY = 0.3
-"""The starting weight of the time of day."""
-PRIOR_WEEK = 0.3
-"""The starting weight of the time of week."""
-PRIOR_OTHER_NODES = 0.0
-"""The starting weight of the last errors at the content's other nodes."""
+PRIOR_SEASON = 0.3
+"""The starting weight of the time of day, and of the week."""
 PRIOR_VARIANCE = 0.02
 """The variance of each weight at the start, and the most that forgetting brings it back to."""
-MIN_FIT_VARIANCE = 1e-18
-"""A variance below this is that of a series with no traffic, from which there is nothing to fit."""
 MAX_GROWTH = 2.0
 """A fit can be unstable. Its forecast stops at this multiple of the largest thing it remembers."""
-OTHER_NODES_CLIP = 3
-"""The other nodes' errors count for at most this many standard deviations, each and together."""
 SEASON_CLIP = 1
 """A sample teaches the day and the week a change of at most this share of the level."""
 DAY_SLOTS = 48
@@ -70,33 +52,23 @@ PERSISTENCE_GAIN = 0.4
 """How far one large burst moves the estimate of how much of a burst lasts."""
 PERSISTENCE_RECOVERY = 0.0005
 """That estimate returns to 1 by this share a sample, so a long-calm series' jump is believed."""
-BURST_GROWTH = 0.2
+BURST_GROWTH = 0.15
 """A burst that has just come may still be growing: its standard deviation is this share of it."""
-BURST_DECAY = 0.6
-"""The share of that standard deviation that is left after each sample."""
+STEP_SAMPLES = 6
+"""This many bursts in a row, on one side, are a step to a new level."""
 
-# Variance
+# Variance and CalmStretch
 
-SHORT_VARIANCE_MEMORY = 16.0
-"""Samples in the estimate that follows a series' present errors."""
-LONG_VARIANCE_MEMORY = 200.0
-"""Samples in the estimate that holds its usual errors."""
-VARIANCE_WEIGHTS = 0.45, 0.55
-"""The shares of the short estimate and of the long one in the variance."""
-VARIANCE_POWER = 1.1
-"""Variance grows as the level to this power: 1 for independent requests, 2 for crowds (stored)."""
-PAST_SIZE_WEIGHT = 0.1
-"""The share of a series' size that is taken from its past, since an idle series can resume."""
+VARIANCE_MEMORIES = 12, 250
+"""The variance is the mean of two estimates: of the present errors, and of the usual ones."""
 MIN_RELATIVE_STD = 0.005
 """No series is trusted to be steadier than this share of its level."""
-MAX_RELATIVE_STD = 3.0
-"""Scaling up to a new level stops at this multiple of it, unless larger errors were measured."""
-SITE_ERROR_CLIP = 2.5
-"""An error counts for at most this many standard deviations of a site's load."""
-SHORT_ERROR_CLIP = 3.0
-"""In the short estimate, it also counts for at most this many of the series' own."""
-POOLED_NODES = 24
-"""Other nodes that a site is taken to pool."""
+CALM_STDS = 1.0
+"""A sample is calm within this many standard deviations of the one before."""
+CALM_REQUESTS = 3
+"""Added to each change. Small counts are often equal, which does not show that they are steady."""
+CALM_SAMPLES = 24
+"""This many calm samples in a row overrule the past. An even number."""
 
 # New series, in both forecasters
 
@@ -136,7 +108,7 @@ FEEDBACK_STEP = 0.022
 """How much an overload raises the logarithm of the factor, at the reference target."""
 REFERENCE_TARGET = 0.01
 """The rate of overload for which that step holds. Rarer overloads must each teach more."""
-EARLY_BOOST = 4.0
+EARLY_BOOST = 3.0
 """The first steps are larger by this multiple of the step."""
 EARLY_OVERLOADS = 5.0
 """The boost has halved once this many overloads were to be expected."""

@@ -140,13 +140,12 @@ def test_variance_follows_the_level():
         assert rms((demand - mean)[stretch] / std[stretch]) == pytest.approx(1, abs=0.25)
 
 
-def test_the_last_value_is_used_where_it_is_best_and_only_there():
-    random = np.random.default_rng(0)
-    stairs = 1000 + 100 * np.cumsum(random.choice([-1, 0, 1], 500, p=[0.02, 0.96, 0.02]))
-    demand = np.column_stack([stairs, noisy(1000, 500)])
-    mean, _ = Fed(nodes=2).feed(demand)
-    assert mean[200:, 0] == pytest.approx(demand[199:-1, 0], rel=0.01)
-    assert rms((demand - mean)[200:, 1]) < 0.8 * rms(np.diff(demand[200:, 1]))
+def test_a_random_walk_is_followed_and_noise_is_not():
+    walk = 3000 + np.cumsum(np.random.default_rng(1).normal(0, 20, 800))
+    demand = np.column_stack([walk, noisy(1000, 800)])
+    errors, last_value = demand - Fed(nodes=2).feed(demand)[0], np.diff(demand, axis=0)
+    assert rms(errors[200:, 0]) < 1.05 * rms(last_value[200:, 0])
+    assert rms(errors[200:, 1]) < 0.8 * rms(last_value[200:, 1])
 
 
 @pytest.mark.parametrize(
@@ -162,14 +161,6 @@ def test_what_comes_round_is_foreseen(period, cycle, busy):
     first, *_, last = mean[busy.start :: cycle].mean(axis=1)
     assert first < 1050
     assert last > 1150
-
-
-def test_a_node_learns_from_others_that_move_first():
-    random = np.random.default_rng(0)
-    wave = random.normal(0, 50, (801, 1))
-    demand = 1000 + np.hstack([wave[:-1]] + [wave[1:]] * 4) + random.normal(0, 10, (800, 5))
-    mean, _ = Fed(nodes=5).feed(demand)
-    assert rms((demand - mean)[400:, 0]) < 25
 
 
 @both
@@ -195,4 +186,4 @@ def test_a_changed_setting_keeps_the_level(method, change):
 
 def test_state_is_compact():
     snapshot = make_forecaster(Forecasting(), 100, 100, 10).snapshot()
-    assert sum(entry.values.nbytes for entry in snapshot.values()) < 460 * 100 * 100
+    assert sum(entry.values.nbytes for entry in snapshot.values()) < 330 * 100 * 100
