@@ -22,6 +22,8 @@ from tests.support.configs import config
 
 STORED = Path(__file__).parent / "stored"
 LATER = START + 600
+RECOMPUTED = {"rollout.readiness.delivered"}
+"""Read back only for a site whose replicas keep crashing. Elsewhere it is what is ready."""
 
 
 def new_meter(names):
@@ -69,10 +71,7 @@ def test_no_stored_array_is_dropped(store):
 
     held = loop.commanded() | loop.learned() | nest("meter", meter.snapshot())
     for key, (_, values) in (commanded | learned).items():
-        if values.dtype == np.float32:
-            # A covariance in single precision is nudged on opening, to stay positive definite.
-            np.testing.assert_allclose(held[key].values, values, rtol=1e-5, err_msg=key)
-        else:
+        if key not in RECOMPUTED:
             np.testing.assert_array_equal(held[key].values, values, err_msg=key)
 
 
