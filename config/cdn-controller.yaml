@@ -7,12 +7,13 @@
 # What is served.
 contents:
   video: {replica_capacity: 100}   # requests a second that one replica serves
-  images: {replica_capacity: 400}
+  images: {replica_capacity: 400, response_size: 80kB}
 
 # Where replicas can run.
 sites:
   ams:
     max_replicas: 20
+    # max_bandwidth: 10Gbit/s
     # maintain_cost: 12
     # min_replicas: {video: 1}
     # pinned: {images: 2}
@@ -49,6 +50,9 @@ interval: 1m
 epsilon: 0.01
 # No request is sent further. Unset: no limit.
 # max_distance: 65
+# Sites that may be lost, 0 or 1. With 1, the ready replicas at the other sites can always carry
+# the forecast demand.
+survive: 0
 # Keep learning and exporting, but change nothing, except to steer around a failure.
 paused: false
 

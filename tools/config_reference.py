@@ -27,12 +27,13 @@ NETWORK = """\
 # What is served.
 contents:
   video: {replica_capacity: 100}   # requests a second that one replica serves
-  images: {replica_capacity: 400}
+  images: {replica_capacity: 400, response_size: 80kB}
 
 # Where replicas can run.
 sites:
   ams:
     max_replicas: 20
+    # max_bandwidth: 10Gbit/s
     # maintain_cost: 12
     # min_replicas: {video: 1}
     # pinned: {images: 2}
@@ -83,7 +84,7 @@ IN_NETWORK = ("contents", "sites", "access_nodes", "events")
 BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 DURATION_BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 KINDS = {"integer": "whole number", "string": "text", "boolean": "`true`, `false`"}
-FORMATS = {"path": "path", "date-time": "time"}
+FORMATS = {"size": "size", "bandwidth": "bandwidth", "path": "path", "date-time": "time"}
 
 Schema = dict[str, Any]
 
@@ -139,7 +140,11 @@ def for_editors(schema: Schema) -> str:
             return node | zero | {"pattern": f"^0$|{DURATION_PATTERN}"}
         if node.get("format") == "date-time":  # That format would demand a zone.
             return {k: v for k, v in node.items() if k != "format"} | {"type": ["string", "number"]}
-        if node.get("format") == "path":  # Not a format that JSON Schema knows.
+        if node.get("format") in (
+            "path",
+            "size",
+            "bandwidth",
+        ):  # Not formats that JSON Schema knows.
             return {k: v for k, v in node.items() if k != "format"}
         if node.get("type") in ("object", "array") and not {"required", "minProperties"} & {*node}:
             return node | {"type": [node["type"], "null"]}  # A section may be left empty.

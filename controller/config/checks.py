@@ -38,13 +38,26 @@ def errors(config: Config) -> Iterator[ValidationIssue]:
 def warnings(config: Config) -> Iterator[ValidationIssue]:
     """What may be meant, but is more often a slip. Call this once distances are resolved."""
     open_sites = {name for name, s in config.sites.items() if s.max_replicas and not s.drain}
-    reached = set()
+    reached, alone = set(), []
     for name, node in config.access_nodes.items():
         near = _in_reach(config, node)
         reached |= near
         if not near & open_sites:
             message = f"no site in reach takes replicas, so its traffic goes to {ORIGIN}"
             yield ValidationIssue(("access_nodes", name), message)
+        elif len(near & open_sites) == 1:
+            alone.append(name)
+    if alone:
+        others = f", and neither can {len(alone) - 1:,} more nodes" if len(alone) > 1 else ""
+        message = f"only one site is in reach, so it cannot survive the loss of that site{others}"
+        yield ValidationIssue(("access_nodes", alone[0]), message)
+    if any(site.max_bandwidth for site in config.sites.values()):
+        for name, content in config.contents.items():
+            if content.response_size is None:
+                message = (
+                    "has no response_size, so it uses no bandwidth until agents count its bytes"
+                )
+                yield ValidationIssue(("contents", name), message)
     for name in config.sites:
         if name in open_sites and name not in reached:
             yield ValidationIssue(("sites", name), "no access node has this site in reach")

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
+from controller.base.links import Links
 from controller.base.names import Names
 from controller.config.schema import Config
 
@@ -16,6 +17,7 @@ class Network:
     names: Names
     distance: Floats
     """[node, site]; infinite where the site is out of the node's reach."""
+    links: Links
     capacity: Floats
     """[content]: requests a second that one replica serves."""
     max_replicas: Ints
@@ -35,11 +37,17 @@ class Network:
     pinned: Bools
     """[node, content]: the config fixes this split."""
     pinned_share: Floats
-    """[each of `pinned_nodes`, site, content]"""
+    """[link, content]"""
+    survive: Bools
+    """[content]"""
+    response_size: Floats
+    """[content], in bytes; 0 where the config gives none."""
+    bandwidth: Floats
+    """[site], in bits a second; infinite for no limit."""
 
     @cached_property
-    def pinned_nodes(self) -> Ints:
-        return np.flatnonzero(self.pinned.any(axis=1))
+    def has_pins(self) -> bool:
+        return bool(self.pinned.any())
 
     @cached_property
     def total_capacity(self) -> Floats:
@@ -52,11 +60,15 @@ class Network:
         nodes, sites, contents = names.shape
 
         distance = np.full((nodes, sites), np.inf)
-        for row, node in zip(distance, config.access_nodes.values(), strict=True):
+        linked = np.zeros((nodes, sites), dtype=bool)
+        for i, node in enumerate(config.access_nodes.values()):
             reach = node.max_distance or config.max_distance or np.inf
             for name, length in node.distances.items():
-                if length <= reach:
-                    row[names.site_index[name]] = length
+                # No file can give an infinite distance. It marks a pair that still has traffic.
+                if length <= reach or length == np.inf:
+                    distance[i, names.site_index[name]] = length
+                    linked[i, names.site_index[name]] = True
+        links = Links.of(distance, linked)
 
         at_least = np.zeros((sites, contents), dtype=np.int64)
         at_most = np.zeros_like(at_least)
@@ -76,11 +88,13 @@ class Network:
                 at_most[j, names.content_index[name]] = count
 
         pins = [node.pinned_split for node in config.access_nodes.values()]
+        served = config.contents.values()
         upkeep = [site.maintain_cost for site in config.sites.values()]
         return cls(
             names=names,
             distance=distance,
-            capacity=np.array([content.replica_capacity for content in config.contents.values()]),
+            links=links,
+            capacity=np.array([content.replica_capacity for content in served]),
             max_replicas=np.array([site.max_replicas for site in config.sites.values()]),
             maintain_cost=np.array([config.costs.maintain if c is None else c for c in upkeep]),
             at_least=at_least,
@@ -89,15 +103,20 @@ class Network:
             is_fixed=np.array([site.fixed is not None for site in config.sites.values()]),
             fixed=fixed,
             pinned=np.array([[name in pin for name in names.contents] for pin in pins]),
-            pinned_share=_shares([pin for pin in pins if pin], names),
+            pinned_share=_shares(pins, links, names),
+            survive=np.array(
+                [bool(config.survive if c.survive is None else c.survive) for c in served]
+            ),
+            response_size=np.array([content.response_size or 0.0 for content in served]),
+            bandwidth=np.array([site.max_bandwidth or np.inf for site in config.sites.values()]),
         )
 
 
-def _shares(splits: list[dict[str, dict[str, float]]], names: Names) -> Floats:
-    share = np.zeros((len(splits), *names.shape[1:]))
-    for row, split in zip(share, splits, strict=True):
+def _shares(splits: list[dict[str, dict[str, float]]], links: Links, names: Names) -> Floats:
+    share = np.zeros((len(links), len(names.contents)))
+    for node, split in enumerate(splits):
         for content, parts in split.items():
             for site in parts.keys() & names.site_index.keys():
-                cell = names.site_index[site], names.content_index[content]
-                row[cell] = parts[site] / sum(parts.values())
+                if (link := links.index[node, names.site_index[site]]) >= 0:
+                    share[link, names.content_index[content]] = parts[site] / sum(parts.values())
     return share

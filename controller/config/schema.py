@@ -19,6 +19,14 @@ from pydantic import (
 
 from controller.base.durations import DURATION_PATTERN, format_duration, parse_duration
 from controller.base.names import check_name
+from controller.base.quantities import (
+    BANDWIDTH_PATTERN,
+    SIZE_PATTERN,
+    format_bandwidth,
+    format_size,
+    parse_bandwidth,
+    parse_size,
+)
 from controller.formats.times import parse_time
 from controller.formats.validation import SettingError
 
@@ -38,6 +46,19 @@ def _duration(value: Any) -> float:
         raise ValueError("expected a duration, as in 500ms, 10s, 5m, 2h or 1d")
     # Zero is the one number that needs no unit.
     return 0.0 if str(value) == "0" else parse_duration(str(value))
+
+
+def _size(value: Any) -> Any:
+    return value if _is_number(value) else parse_size(str(value))
+
+
+def _bandwidth(value: Any) -> Any:
+    # A small bare number is meant in some larger unit, and would send everything to the origin.
+    return value if _is_number(value) and float(value) >= 1e6 else parse_bandwidth(str(value))
+
+
+def _is_number(value: Any) -> bool:
+    return bool(re.fullmatch(r"\d+(\.\d+)?([eE]\+?\d+)?", str(value), re.ASCII))
 
 
 def _printable(value: T) -> T:
@@ -73,6 +94,25 @@ Duration = Annotated[
     WithJsonSchema({"type": "string", "pattern": DURATION_PATTERN}),
 ]
 """Written with a unit, held in seconds."""
+Size = Annotated[
+    float,
+    BeforeValidator(_size),
+    Field(gt=0, le=1e15),
+    PlainSerializer(format_size),
+    WithJsonSchema({"type": ["string", "number"], "pattern": SIZE_PATTERN, "format": "size"}),
+]
+"""In bytes."""
+Bandwidth = Annotated[
+    float,
+    BeforeValidator(_bandwidth),
+    Field(gt=0, le=1e18),
+    PlainSerializer(format_bandwidth),
+    WithJsonSchema(
+        {"type": ["string", "number"], "pattern": BANDWIDTH_PATTERN, "format": "bandwidth"}
+    ),
+]
+"""In bits a second."""
+Survive = Annotated[int, Field(ge=0, le=1)]
 
 
 class Section(BaseModel):
@@ -232,6 +272,10 @@ class Log(Section):
 class Content(Section):
     replica_capacity: float = Field(gt=0)
     """Requests a second that one replica serves."""
+    response_size: Size | None = None
+    """The mean, for `max_bandwidth`. It is measured instead where the agents count bytes."""
+    survive: Survive | None = None
+    """Replaces the global `survive` for this content."""
 
 
 class DistanceSource(Section):
@@ -267,6 +311,8 @@ class Site(Place):
     """Replicas that fit, over all contents. Required unless the site is `fixed`."""
     fixed: dict[Name, Count] | None = None
     """By content: caches that already exist. The site then needs no agent, and gets no orders."""
+    max_bandwidth: Bandwidth | None = None
+    """What the site may send, over all contents. Unset: no limit."""
     maintain_cost: Amount | None = None
     """Replaces `costs.maintain` at this site."""
     min_replicas: dict[Name, Count] = {}
@@ -327,6 +373,9 @@ class Config(Section):
     """Accepted share of (site, content, sample) in overload."""
     max_distance: Annotated[float, Field(gt=0)] | None = None
     """No request is sent further. Unset: no limit."""
+    survive: Survive = 0
+    """Sites that may be lost, 0 or 1. With 1, the ready replicas at the other sites can always
+    carry the forecast demand."""
     paused: bool = False
     """Keep learning and exporting, but change nothing, except to steer around a failure."""
     costs: Costs = Costs()

@@ -1,32 +1,53 @@
-"""What a split puts on each site. `share` is always [node, site, content]."""
+"""What a split puts on each site."""
 
 import numpy as np
 
-from controller.base.arrays import Floats
+from controller.base.arrays import Floats, Ints
+from controller.base.compiled import kernel
+from controller.base.links import Links
 
 WHOLE = 1 - 1e-6
 """Shares that sum to this much leave nothing to the origin."""
+LARGE = 200_000
+"""Shares. With so many, a kernel is worth the seconds that it may take to compile."""
 
 
-def site_load(share: Floats, rates: Floats) -> Floats:
-    """[site, content], from `rates` [node, content]."""
+def site_load(links: Links, share: Floats, rates: Floats) -> Floats:
+    """[site, content], from `share` [link, content] and `rates` [node, content]."""
+    if share.size < LARGE:
+        return links.by_site(share * rates[links.node])
+    return _summed(links.node, links.site, links.sites, share, np.ascontiguousarray(rates), False)
+
+
+def site_std(links: Links, share: Floats, std: Floats) -> Floats:
+    """[site, content]: the standard deviation of the load, if the nodes are independent."""
+    if share.size < LARGE:
+        return np.sqrt(links.by_site((share * std[links.node]) ** 2))
+    std = np.ascontiguousarray(std)
+    return np.sqrt(_summed(links.node, links.site, links.sites, share, std, True))
+
+
+def dense_load(share: Floats, rates: Floats) -> Floats:
+    """`site_load` for a `share` [node, site, content], as plans and the simulator have it."""
     load: Floats = np.einsum("ijc,ic->jc", share, rates)
     return load
 
 
-def site_std(share: Floats, std: Floats) -> Floats:
-    """[site, content]: the standard deviation of the load, if the nodes are independent."""
-    deviation: Floats = np.sqrt(np.einsum("ijc,ijc,ic->jc", share, share, std**2))
-    return deviation
-
-
-def site_peak(share: Floats, mean: Floats, std: Floats, z: float) -> Floats:
-    """[site, content]: the load that is exceeded only with the accepted risk."""
-    return site_load(share, mean) + z * site_std(share, std)
-
-
-def split_distance(one: Floats, other: Floats) -> Floats:
+def split_distance(links: Links, one: Floats, other: Floats) -> Floats:
     """[node, content]: the share of the traffic that two splits send to different places."""
     difference = one - other
-    distance: Floats = (abs(difference).sum(axis=1) + abs(difference.sum(axis=1))) / 2
-    return distance
+    to_origin = abs(links.by_node(difference))
+    return (links.by_node(np.abs(difference, out=difference)) + to_origin) / 2
+
+
+@kernel
+def _summed(
+    node: Ints, site: Ints, sites: int, share: Floats, rates: Floats, square: bool
+) -> Floats:
+    total = np.zeros((sites, share.shape[1]))
+    for link in range(share.shape[0]):
+        i, j = node[link], site[link]
+        for c in range(share.shape[1]):
+            part = share[link, c] * rates[i, c]
+            total[j, c] += part * part if square else part
+    return total

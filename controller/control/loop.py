@@ -9,6 +9,7 @@ and `driver.drive` after that and whenever an agent or the solver reports.
 import math
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Literal
 
@@ -20,6 +21,7 @@ from controller.base.snapshot import Snapshot, carry_over, nest, part, saved
 from controller.config import Config, Network
 from controller.control import reasons
 from controller.control.demand import Measured
+from controller.control.demand.sizes import ResponseSizes
 from controller.control.demand.staleness import Staleness
 from controller.control.forecast.calibrated import CalibratedForecast, DemandForecast
 from controller.control.forecast.events import AnnouncedEvents
@@ -31,8 +33,9 @@ from controller.control.placement.verify import faults
 from controller.control.reasons import Reason
 from controller.control.rollout import NEVER, Commands, Observed, Rollout, Timing
 from controller.control.routing.actual import ActualSplits
-from controller.control.routing.held import Held
+from controller.control.routing.held import Held, with_splits
 from controller.control.routing.router import SplitRouter
+from controller.control.stored_links import relinked, with_links
 from controller.control.view import Cause, Evidence, View
 
 __all__ = ["Loop", "Round", "Trigger", "Verdict"]
@@ -58,9 +61,10 @@ class Loop:
         self._goal = Goal(config, network)
         self._forecast = CalibratedForecast(config, network)
         patience = math.ceil(config.demand.forget_after / config.sample_period)
-        self._staleness = Staleness(names, patience)
+        self._staleness = Staleness(network.links, len(names.contents), patience)
         self._events = AnnouncedEvents(config.events, names)
-        self._actual = ActualSplits(names, config.sample_period)
+        self._actual = ActualSplits(network.links, len(names.contents), config.sample_period)
+        self._sizes = ResponseSizes(network.response_size)
         self._z = NormalDist().inv_cdf(1 - config.epsilon)
 
         self._wall = 0.0
@@ -84,6 +88,11 @@ class Loop:
         """When a step is due although no sample or status has come."""
         return self._rollout.wake_at
 
+    @property
+    def unlinked(self) -> set[tuple[int, int]]:
+        """Each (node, site) that is out of reach, has no link, and yet was seen to have traffic."""
+        return self._actual.unlinked
+
     def sample(self, rates: Floats, wall: float, measured: Measured | None = None) -> None:
         """Learn from the sample that began at `wall`. `rates` [node, content] is NaN if missing."""
         network, rollout = self.network, self._rollout
@@ -91,6 +100,7 @@ class Loop:
         capacity = rollout.sites.ready * network.capacity
         share, capacity = self._actual.observe(rates, measured, rollout.applied, capacity)
         self._staleness.observe(rates, self._goal.replicas, share)
+        self._sizes.observe(measured.response_size)
 
         rates = np.minimum(rates, _BEYOND_HELP * network.total_capacity)
         limited = self._goal.overflowing | self.config.paused
@@ -115,7 +125,9 @@ class Loop:
         trigger, self._trigger, self._samples_since_round = self._trigger, None, 0
         expected = self._events.added_to(self._forecast.horizon(), *self._planned_stretch())
         floor = self._staleness.floor(self._goal.replicas, self._in_force())
-        return self._goal.round(trigger, self._rollout.sites, expected, self._held(), floor)
+        return self._goal.round(
+            trigger, self._rollout.sites, expected, self._held(), floor, self._sizes.mean
+        )
 
     def preempted(self, round: Round) -> bool:
         """Whether the solve of `round` should end now, because a more urgent one is waiting."""
@@ -174,14 +186,13 @@ class Loop:
         rollout = self._rollout
         rollout.reconnected(epoch)
         self._adopt_sites(replicas, now)
-        newer = [node for node, (sent, _) in splits.items() if sent > rollout.split_epochs[node]]
-        for node in newer:
-            rollout.adopt_node(node, splits[node][1], splits[node][0], now)
-        if newer:
+        sent = rollout.split_epochs
+        if newer := {node: split for node, split in splits.items() if split[0] > sent[node]}:
+            rollout.adopt_splits(newer, now)
             self._guard_inherited()
 
     def view(self, now: float) -> View:
-        rollout, router, plan = self._rollout, self._router(), self._goal.plan
+        rollout, router = self._rollout, self._router()
         waiting_for_ready, waiting_for_shift = rollout.waits(now)
         wanted, differences = self._differences()
         return View(
@@ -196,7 +207,8 @@ class Loop:
             evidence=self._evidence(),
             wanted=wanted,
             differences=differences,
-            peak=router.peak(router.held.served(rollout.share)),
+            peak=router.peak(rollout.share),
+            response_size=self._sizes.mean,
             desired=self._goal.replicas,
             ordered=rollout.ordered,
             sites=rollout.sites,
@@ -204,18 +216,19 @@ class Loop:
             waiting_for_shift=waiting_for_shift,
             withheld=dict(self._withheld),
             cost=self._goal.cost,
-            gap=plan.gap if plan else None,
+            gap=self._goal.gap,
         )
 
     def commanded(self) -> Snapshot:
         """The goal and the rollout: to be stored before their commands are published."""
-        return {
+        own = {
             **nest("rollout", self._rollout.snapshot()),
             **nest("goal", self._goal.snapshot()),
             # To retire a name that the next config lacks.
             "network.is_fixed": saved(self.network.is_fixed, "site"),
             "network.capacity": saved(self.network.capacity, "content"),
         }
+        return with_links(own, self.network.links)
 
     def learned(self) -> Snapshot:
         """What is known about demand: larger, and enough to store once an interval."""
@@ -224,10 +237,12 @@ class Loop:
             | nest("silence", self._staleness.snapshot())
             | nest("calendar", self._events.snapshot())
             | nest("actual", self._actual.snapshot())
+            | nest("sizes", self._sizes.snapshot())
         )
 
     def restore_commanded(self, snapshot: Snapshot, names: Names, now: float) -> None:
         """Continue from a snapshot made under another config, whose axes were `names`."""
+        snapshot = relinked(snapshot, names, self.network.links, self.names)
         snapshot = carry_over(snapshot, names, self.commanded(), self.names)
         self._rollout.restore(part("rollout", snapshot), now)
         self._goal.restore(part("goal", snapshot), now)
@@ -242,6 +257,7 @@ class Loop:
         self._staleness.restore(part("silence", snapshot))
         self._events.restore(part("calendar", snapshot))
         self._actual.restore(part("actual", snapshot))
+        self._sizes.restore(part("sizes", snapshot))
         if not same_method:
             # A forecaster with no history says zero, which would be taken for known demand.
             self._forecast.start_from(self._staleness.last, wall - self.config.sample_period)
@@ -257,7 +273,10 @@ class Loop:
     def _surging(self) -> bool:
         if not (plan := self._goal.plan):
             return False
-        need = self._router().peak(self._held().served(plan.share, self._goal.held_placed))
+        router = (
+            replace(self._router(), held=self._held()) if self.network.has_pins else self._router()
+        )
+        need = router.peak(plan[1], self._goal.held_placed)
         return bool((need > self._goal.replicas * self.network.capacity * (1 + _SURGE)).any())
 
     def _adopt_sites(self, replicas: Mapping[int, tuple[int, Ints]], now: float) -> None:
@@ -274,8 +293,8 @@ class Loop:
     def _guard_inherited(self) -> None:
         """Replicas that we did not size ourselves stay until their nodes' demand is known."""
         no_split = (self._rollout.split_epochs == NEVER)[:, None]
-        reach = np.isfinite(self.network.distance)
-        self._staleness.adopt(np.where(no_split, reach, self._rollout.share.any(axis=2)))
+        used = self.network.links.dense(np.asarray(self._rollout.share.any(axis=1)))
+        self._staleness.adopt(np.where(no_split, np.isfinite(self.network.distance), used))
 
     def _planned_stretch(self) -> tuple[float, float]:
         return self._wall, self._wall + self.config.rollout.warmup + self.config.interval
@@ -308,14 +327,17 @@ class Loop:
     def _in_force(self) -> Floats:
         return self._actual.best(self._rollout.applied)
 
-    def _held(self) -> Held:
+    def _held(self) -> Held | None:
         """For placement, which also makes room for the pinned splits that are still waiting."""
         network, held, sites = self.network, self._router().held, self._rollout.sites
-        nodes, closed = network.pinned_nodes, (network.at_most == 0) | (sites.limit == 0)
-        barred = closed | sites.cut_off[nodes, :, None]
-        possible = ~((network.pinned_share > 0) & barred).any(axis=1)
-        whole = network.pinned[nodes] & possible & (held.free[nodes] > 0)
-        return held.with_splits(nodes, network.pinned_share, whole)
+        if not network.has_pins:
+            return held
+        links, closed = network.links, (network.at_most == 0) | (sites.limit == 0)
+        barred = closed[links.site] | links.taken_from(sites.cut_off)[:, None]
+        whole = network.pinned & ~links.by_node((network.pinned_share > 0) & barred)
+        return with_splits(
+            links, held, network.pinned_share, whole & (held.free > 0) if held else whole
+        )
 
     def _router(self) -> SplitRouter:
         if self._split_router is None:
@@ -331,6 +353,7 @@ class Loop:
                 held=self._actual.held(self._rollout.applied, self._stuck),
                 measured=self._actual.load,
                 down=checks.down if checks else None,
+                bits=8 * self._sizes.mean,
             )
         return self._split_router
 
@@ -346,17 +369,18 @@ class Loop:
         """The wanted split, and for each cause the [node] whose split in force is another."""
         network, rollout, nobody = self.network, self._rollout, np.zeros_like(self._stuck)
         wanted, sent, checks = rollout.wanted, rollout.share, rollout.sites.checks
-        held_back = nobody if wanted is sent else np.asarray((wanted != sent).any(axis=(1, 2)))
-        down = held_back & self.config.paused
+
+        def nodes_of(shares: Bools) -> Bools:
+            return network.links.by_node(np.asarray(shares.any(axis=1)))
+
+        held_back = nobody if wanted is sent else nodes_of(wanted != sent)
+        down, waiting = held_back & self.config.paused, nobody
         if checks:
-            down |= (checks.down & (rollout.applied > 0)).any(axis=(1, 2))
-        waiting = nobody.copy()
-        if (nodes := network.pinned_nodes).size:
-            pins, wanted = network.pinned[nodes, None], wanted.copy()
-            wanted[nodes] = np.where(pins, network.pinned_share, wanted[nodes])
-            waiting[nodes] = (pins & (abs(wanted[nodes] - sent[nodes]) > 1 - WHOLE)).any(
-                axis=(1, 2)
-            )
+            down |= nodes_of(checks.down & (rollout.applied > 0))
+        if network.has_pins:
+            pins = network.pinned[network.links.node]
+            wanted = np.where(pins, network.pinned_share, wanted)
+            waiting = nodes_of(pins & (abs(wanted - sent) > 1 - WHOLE))
         steered = rollout.split_epochs != NEVER
         return wanted, {
             "unconfirmed": self._stuck,

@@ -9,15 +9,16 @@ import numpy as np
 from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import ORIGIN, Names
 from controller.config import Network
-from controller.control.load import WHOLE, site_load, site_peak
+from controller.control.load import WHOLE, dense_load, site_load
 from controller.control.placement.problem import Plan, Problem
+from controller.control.placement.survival import Shortfall
 from controller.control.rollout import Breach, Commands, SiteState
 
 _LISTED_NAMES = 6
 _LISTED_SPLITS = 20
 """Beyond this many in one step, splits are summed up by content."""
 
-Kind = Literal["replicas", "split", "overflow", "site", "node", "solver", "withheld"]
+Kind = Literal["replicas", "split", "overflow", "survive", "site", "node", "solver", "withheld"]
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,13 @@ def for_replicas(
     changed = np.argwhere(after != before)
     if not len(changed):
         return
-    forecast = site_load(plan.share, problem.demand)
+    forecast = dense_load(plan.share, problem.demand)
     busiest = np.argmax((problem.mean + problem.z * problem.std).sum(axis=1), axis=0)
     mean, std = (
         np.take_along_axis(a, busiest[None, None], 0)[0] for a in (problem.mean, problem.std)
     )
-    margin = (site_peak(plan.share, mean, std, problem.z) - forecast).clip(min=0)
+    variance = np.einsum("ijc,ijc,ic->jc", plan.share, plan.share, std**2)
+    margin = (dense_load(plan.share, mean) + problem.z * np.sqrt(variance) - forecast).clip(min=0)
     for j, c in changed:
         site, content = problem.names.sites[j], problem.names.contents[c]
         why = [f"forecast {rate(forecast[j, c])}, margin {rate(margin[j, c])}"]
@@ -68,25 +70,46 @@ def for_overflow(names: Names, before: Floats, after: Floats) -> Iterator[Reason
         yield Reason("overflow", text, warning=bool(after[c]), content=content)
 
 
+def for_survival(
+    names: Names, before: Shortfall | None, after: Shortfall | None
+) -> Iterator[Reason]:
+    """Says when a plan first fails to survive the loss of a site, and when one does again."""
+    if after and not before:
+        site, node, content = (
+            names.sites[after.site],
+            names.nodes[after.node],
+            names.contents[after.content],
+        )
+        text = (
+            f"the loss of {site} would strand {rate(after.rate)}, most of it {content} from "
+            f"{node}: the other sites in reach have too few slots or too little bandwidth"
+        )
+        yield Reason("survive", text, warning=True, site=site, content=content, node=node)
+    elif before and not after:
+        yield Reason("survive", "the loss of any one site can be survived again")
+
+
 def for_splits(
     network: Network, commands: Commands, sites: SiteState, demand: Floats
 ) -> Iterator[Reason]:
-    names = network.names
-    before, after = commands.share_before[commands.nodes], commands.share[commands.nodes]
-    changed = (before != after).any(axis=1)
+    if commands.share is commands.share_before:
+        return
+    names, links = network.names, network.links
+    changed = links.by_node(commands.share != commands.share_before)
     if changed.sum() > _LISTED_SPLITS:
-        moved = (abs(after - before).sum(axis=1) / 2 * demand[commands.nodes]).sum()
+        difference = commands.share - commands.share_before
+        moved = site_load(links, np.abs(difference, out=difference), demand).sum() / 2
         text = (
             f"{changed.sum():,} splits at {changed.any(axis=1).sum():,} access nodes revised, "
             f"moving {rate(moved)}: to fit the forecast to the replicas that are ready"
         )
         yield Reason("split", text)
         return
-    for row, c in np.argwhere(changed):
-        i, old, new = commands.nodes[row], before[row, :, c], after[row, :, c]
+    for i, c in np.argwhere(changed):
+        old, new = (links.at_sites(i, a[:, c]) for a in (commands.share_before, commands.share))
         node, content = names.nodes[i], names.contents[c]
         left = (old > 0) & (new == 0)
-        down = left & sites.checks.down[i, :, c] if sites.checks else left & False
+        down = left & links.at_sites(i, sites.checks.down[:, c]) if sites.checks else left & False
         if down.any():
             why = f"its proxy finds {_listed(names.sites, down)} down"
         elif (lost := left & (sites.ready[:, c] == 0)).any():

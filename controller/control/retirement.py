@@ -2,8 +2,10 @@
 
 Forgetting one at once would take replicas from under its traffic. So it stays in the loop, in a
 form that the rollout empties: a site is drained, and a node or a content loses its managed sites.
+A (node, site) pair that is out of reach but has traffic keeps a link, so that it can be counted.
 """
 
+import math
 from collections.abc import Collection
 from typing import NamedTuple, Self
 
@@ -14,6 +16,7 @@ from controller.base.names import Names
 from controller.base.snapshot import Snapshot
 from controller.config import Config
 from controller.config.schema import AccessNode, Content, Site
+from controller.control.stored_links import stored_links
 
 
 class InForce(NamedTuple):
@@ -23,7 +26,7 @@ class InForce(NamedTuple):
     replicas: Ints
     """[site, content]"""
     used: Bools
-    """[node, site, content]: a split that may be in force sends traffic there."""
+    """[node, site]: a split that may be in force sends traffic there."""
     is_fixed: Bools
     """[site]"""
     capacity: Floats
@@ -31,11 +34,15 @@ class InForce(NamedTuple):
 
     @classmethod
     def from_snapshot(cls, commanded: Snapshot, names: Names) -> Self:
+        commanded, node, site = stored_links(commanded)
         values = {key: entry.values for key, entry in commanded.items()}
+        used = np.zeros(names.shape[:2], dtype=bool)
+        for key in ("rollout.shifts.share", "rollout.shifts.earlier"):
+            used[node, site] |= values[key].any(axis=1)
         return cls(
             names,
             values["rollout.ordered"],
-            (values["rollout.shifts.share"] > 0) | (values["rollout.shifts.earlier"] > 0),
+            used,
             values.get("network.is_fixed", np.zeros(len(names.sites), dtype=bool)),
             values.get("network.capacity", np.ones(len(names.contents))),
         )
@@ -62,10 +69,8 @@ def with_retiring(config: Config, left: InForce, gone: Collection[str] = ()) -> 
     nodes = {
         name: AccessNode()
         for i, name in enumerate(names.nodes)
-        if name not in config.access_nodes and name not in gone and (left.used[i] & managed).any()
+        if name not in config.access_nodes and name not in gone and managed[left.used[i]].any()
     }
-    if not (contents or sites or nodes):
-        return config
 
     sites = {
         name: _without(site, left, name, contents) for name, site in config.sites.items()
@@ -74,6 +79,8 @@ def with_retiring(config: Config, left: InForce, gone: Collection[str] = ()) -> 
         name: _still_reaching(node, left, name, config, sites)
         for name, node in (config.access_nodes | nodes).items()
     }
+    if not contents and sites.keys() == config.sites.keys() and nodes == config.access_nodes:
+        return config
     update = {"contents": config.contents | contents, "sites": sites, "access_nodes": nodes}
     return config.model_copy(update=update)
 
@@ -100,13 +107,13 @@ def _still_reaching(
     """A retiring site serves until its replacements are ready. A retiring node keeps fixed ones."""
     if name not in left.names.node_index:
         return node
-    used = left.used[left.names.node_index[name]].any(axis=1)
-    kept = [
-        site
-        for site in map(left.names.sites.__getitem__, np.flatnonzero(used))
-        if site in sites
-        and (site not in config.sites if name in config.access_nodes else sites[site].fixed)
-    ]
-    limit = node.max_distance or config.max_distance or np.inf
-    farthest = min(max(node.distances.values(), default=0.0), limit)
-    return node.model_copy(update={"distances": node.distances | dict.fromkeys(kept, farthest)})
+    limit = node.max_distance or config.max_distance or math.inf
+    farthest = min(max((d for d in node.distances.values() if d < math.inf), default=0.0), limit)
+    added = {}
+    for j in np.flatnonzero(left.used[left.names.node_index[name]]):
+        site = left.names.sites[j]
+        distance = node.distances.get(site)
+        if site in sites and (distance is None or limit < distance < math.inf):
+            serves = site not in config.sites if name in config.access_nodes else sites[site].fixed
+            added[site] = farthest if serves else math.inf
+    return node.model_copy(update={"distances": node.distances | added}) if added else node

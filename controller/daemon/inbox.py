@@ -50,22 +50,27 @@ class Retained:
     """The highest that a controller's status has shown."""
 
     def in_force(self, config: Config) -> InForce:
-        """A site that splits name but that has no order is taken to be fixed, and is left out."""
+        """A site that has no order and is not in the config was a fixed one, and is left out."""
         contents = sorted(
             {content for order in self.replicas.values() for content in order.replicas}
+            | set(config.contents)
         )
         names = Names(
-            *(tuple(filter(is_name, each)) for each in (self.splits, self.replicas, contents))
+            *(
+                tuple(filter(is_name, each))
+                for each in (self.splits, self.replicas | config.sites, contents)
+            )
         )
-        replicas = [counts_of(self.replicas[site].replicas, names) for site in names.sites]
-        used = [shares_of(self.splits[node].split, names) > 0 for node in names.nodes]
+        orders = {site: order.replicas for site, order in self.replicas.items()}
+        replicas = [counts_of(orders.get(site, {}), names) for site in names.sites]
+        used = [shares_of(self.splits[node].split, names).any(axis=1) for node in names.nodes]
         fixed = [
             site in config.sites and config.sites[site].fixed is not None for site in names.sites
         ]
         return InForce(
             names,
             np.array(replicas, np.int64).reshape(names.shape[1:]),
-            np.array(used, bool).reshape(names.shape),
+            np.array(used, bool).reshape(names.shape[:2]),
             np.array(fixed, bool),
             np.ones(len(names.contents)),
         )

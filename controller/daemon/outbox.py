@@ -1,26 +1,41 @@
 """The loop's commands, as messages."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
+from controller.base.arrays import Floats
 from controller.base.names import ORIGIN, Names
 from controller.control.rollout import Commands
 from controller.control.routing.failover import Failover
-from controller.protocol.codec import named_split
+from controller.protocol.codec import named_shares
 from controller.protocol.messages import ReplicasCommand, SplitCommand, Topics
 from controller.protocol.mqtt import Outgoing
 
+_FALLBACKS = 4
+"""Sites in a fallback order. More would only make each message larger."""
+_DIGITS = 3
+"""Of a failover share. No proxy's weights are finer."""
+
 
 def encode(commands: Commands, names: Names, topics: Topics) -> Iterator[Outgoing]:
-    divisions = _divisions(commands, names)
+    links, plan = commands.links, commands.failover
+    divided = plan.weight.sum(axis=1) > 0 if plan and len(commands.nodes) else None
     for i in commands.nodes.tolist():
-        split = SplitCommand(epoch=commands.epoch, split=named_split(commands.share[i], names))
-        if plan := commands.failover:
-            update = {"fallback": _fallback(plan, i, names), "failover": divisions.get(i)}
-            split = split.model_copy(update=update)
-        yield Outgoing(topics.split(names.nodes[i]), split.encode())
+        sites, share = links.site[links.rows(i)], commands.share[links.rows(i)]
+        split = named_shares(share.T, [names.sites[j] for j in sites], digits=9)
+        fallback = failover = None
+        if plan and divided is not None:
+            fallback = _fallback(plan, i, names)
+            failover = _failover(plan, i, share * divided[sites], names) or None
+        # Checked already, and validating it again would take longer than making it.
+        command = SplitCommand.model_construct(
+            epoch=commands.epoch,
+            split=dict(zip(names.contents, split, strict=True)),
+            fallback=fallback,
+            failover=failover,
+        )
+        yield Outgoing(topics.split(names.nodes[i]), command.encode())
     for j in commands.sites:
         counts = commands.replicas[j]
         change = dict(
@@ -36,25 +51,24 @@ def encode(commands: Commands, names: Names, topics: Topics) -> Iterator[Outgoin
 
 
 def _fallback(plan: Failover, node: int, names: Names) -> dict[str, list[str]]:
-    orders = zip(names.contents, plan.orders(node), strict=True)
-    return {content: [*(names.sites[j] for j in order), ORIGIN] for content, order in orders}
+    near = plan.choices(node)
+    rank = np.where(near[:, None] == plan.first[node], -1, np.arange(len(near))[:, None])
+    usable = plan.usable[near]
+    order = np.where(usable, rank, len(near)).argsort(axis=0)[:_FALLBACKS]
+    sites = np.array([names.sites[j] for j in near], dtype=object)[order].T.tolist()
+    rows = zip(names.contents, sites, usable.sum(axis=0).tolist(), strict=True)
+    return {content: [*row[:count], ORIGIN] for content, row, count in rows}
 
 
-def _divisions(
-    commands: Commands, names: Names
-) -> dict[int, dict[str, dict[str, dict[str, float]]]]:
-    """By node, the `failover` key of its split."""
-    found: dict[int, dict[str, dict[str, dict[str, float]]]] = {}
-    if plan := commands.failover:
-        divided = (commands.share[commands.nodes] > 0) & plan.weight.any(axis=1)
-        for lost in np.flatnonzero(divided.any(axis=(0, 2))).tolist():
-            rows = np.flatnonzero(divided[:, lost].any(axis=1))
-            nodes = commands.nodes[rows]
-            for row, node, share in zip(
-                rows, nodes.tolist(), plan.shares(nodes, lost), strict=True
-            ):
-                contents = np.flatnonzero(divided[row, lost])
-                some = replace(names, contents=tuple(names.contents[c] for c in contents))
-                for content, shares in named_split(share[:, contents], some).items():
-                    found.setdefault(node, {}).setdefault(content, {})[names.sites[lost]] = shares
+def _failover(
+    plan: Failover, node: int, share: Floats, names: Names
+) -> dict[str, dict[str, dict[str, float]]]:
+    """`share` is the node's [link, content], where the order alone would overload a site."""
+    rows, contents = np.nonzero(share)
+    lost = plan.links.site[plan.links.rows(node)][rows]
+    sites = [names.sites[j] for j in plan.choices(node)]
+    divisions = named_shares(plan.divisions(node, lost, contents), sites, _DIGITS)
+    found: dict[str, dict[str, dict[str, float]]] = {}
+    for j, c, shares in zip(lost.tolist(), contents.tolist(), divisions, strict=True):
+        found.setdefault(names.contents[c], {})[names.sites[j]] = shares
     return found

@@ -34,7 +34,7 @@ class Statuses:
         self.configure(config, network)
 
     def configure(self, config: Config, network: Network) -> None:
-        self._names, self._fixed = network.names, network.is_fixed
+        self._names, self._links, self._fixed = network.names, network.links, network.is_fixed
         self._forget_after, self._most = config.demand.forget_after, config.limits.reporters
         self._checks: ProxyChecks | None = None
         self._rechecked = set(self._nodes)
@@ -110,19 +110,21 @@ class Statuses:
         return observed
 
     def _current_checks(self) -> ProxyChecks | None:
-        old, rows = self._checks, {}
+        old, links, changed = self._checks, self._links, []
         for node in self._rechecked & self._names.node_index.keys():
-            i, proxies = self._names.node_index[node], self._nodes[node].values()
-            up, down = self._cells([p.up for p in proxies]), self._cells([p.down for p in proxies])
-            before = (old.up[i], old.down[i]) if old else (False, False)
+            rows, proxies = links.rows(self._names.node_index[node]), self._nodes[node].values()
+            lists = [p.up for p in proxies], [p.down for p in proxies]
+            up, down = (self._cells(listed)[links.site[rows]] for listed in lists)
+            before = (old.up[rows], old.down[rows]) if old else (False, False)
             if (up != before[0]).any() or (down != before[1]).any():
-                rows[i] = up, down
+                changed.append((rows, (up, down)))
         self._rechecked.clear()
-        if rows:
-            both = np.array([old.up, old.down]) if old else np.zeros((2, *self._names.shape), bool)
-            for i, row in rows.items():
-                both[:, i] = row
-            self._checks = ProxyChecks(*both)
+        if changed:
+            shape = 2, len(links), len(self._names.contents)
+            both = np.array([old.up, old.down]) if old else np.zeros(shape, bool)
+            for rows, checks in changed:
+                both[:, rows] = checks
+            self._checks = ProxyChecks(links, *both)
         return self._checks
 
     def _cells(self, lists: list[SitesByContent | None]) -> Bools:

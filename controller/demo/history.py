@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.base.arrays import Floats, Ints
 from controller.config import Network
-from controller.control.load import site_load
+from controller.control.load import dense_load
 
 
 class DemoHistory:
@@ -37,7 +37,7 @@ class DemoHistory:
     def add(self, rates: Floats, share: Floats, ready: Ints, held: Ints) -> None:
         self.rates, self.ready, self.held = np.nan_to_num(rates), ready.copy(), held.copy()
         self.flow = np.einsum("ijc,ic->ij", share, self.rates)
-        self.load = site_load(share, self.rates)
+        self.load = dense_load(share, self.rates)
         capacity, at = ready * self._capacity, self.played
         self.demand[at], self.capacity[at] = self.rates.sum(), capacity.sum()
         self.unserved[at] = max(0.0, self.demand[at] - np.minimum(self.load, capacity).sum())

@@ -1,6 +1,6 @@
 """Between the loop's arrays and the names in commands."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,15 +8,17 @@ from controller.base.arrays import Floats, Ints
 from controller.base.names import ORIGIN, Names
 
 
-def named_split(share: Floats, names: Names) -> dict[str, dict[str, float]]:
-    """One node's [site, content] shares, with what they leave over given to the origin."""
-    share = np.vstack([share, 1 - share.sum(axis=0)]).round(9)
-    share[-1, share[-1] < 1e-6] = 0
-    targets = (*names.sites, ORIGIN)
-    split: dict[str, dict[str, float]] = {content: {} for content in names.contents}
-    for j, c in np.argwhere(share > 0).tolist():
-        split[names.contents[c]][targets[j]] = float(share[j, c])
-    return split
+def named_shares(shares: Floats, sites: Sequence[str], digits: int) -> list[dict[str, float]]:
+    """Each row of `shares` [row, site] by name, with what it leaves over given to the origin."""
+    shares = np.hstack([shares, 1 - shares.sum(axis=1, keepdims=True)]).round(digits)
+    shares[shares[:, -1] < 1e-6, -1] = 0
+    targets, (rows, columns) = (*sites, ORIGIN), np.nonzero(shares > 0)
+    named: list[dict[str, float]] = [{} for _ in range(len(shares))]
+    for row, j, share in zip(
+        rows.tolist(), columns.tolist(), shares[rows, columns].tolist(), strict=True
+    ):
+        named[row][targets[j]] = share
+    return named
 
 
 def counts_of(replicas: Mapping[str, int], names: Names) -> Ints:

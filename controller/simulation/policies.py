@@ -10,7 +10,7 @@ from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Config, Network
 from controller.control.demand import Measured
 from controller.control.driver import Answer, drive
-from controller.control.load import site_load
+from controller.control.load import dense_load
 from controller.control.loop import Loop
 from controller.control.rollout import Commands, Observed, ProxyChecks
 from controller.control.rollout.slots import fill
@@ -91,8 +91,9 @@ class LoopPolicy:
         loop.take_reasons()
         view = loop.view(now)
         forecast = view.forecast.sum(axis=0)
-        unplaced = (view.forecast * (1 - view.share.sum(axis=1))).sum(axis=0)
-        return Decision(view.share, forecast, view.peak.sum(axis=0) + unplaced)
+        links = loop.network.links
+        unplaced = (view.forecast * (1 - links.by_node(view.share))).sum(axis=0)
+        return Decision(links.dense(view.share), forecast, view.peak.sum(axis=0) + unplaced)
 
     def observe(self, rates: Floats, wall: float, age: float) -> None:
         measured = Measured.nothing(self._loop.names)
@@ -101,10 +102,10 @@ class LoopPolicy:
 
     def _obey(self, sites: SimulatedSites) -> None:
         sites.order(self._ordered)
-        observed, shape = self._observed, self._loop.names.shape
+        observed, links = self._observed, self._loop.network.links
         if (observed.online != sites.online).any():
-            down = np.broadcast_to(~sites.online[:, None], shape)
-            observed.checks = ProxyChecks(np.zeros(shape, bool), down) if down.any() else None
+            down = np.repeat(~sites.online[links.site, None], observed.ready.shape[1], axis=1)
+            observed.checks = ProxyChecks(links, np.zeros_like(down), down) if down.any() else None
         observed.ready, observed.online = sites.ready, sites.online.copy()
 
 
@@ -119,7 +120,7 @@ class Hpa:
 
     def decide(self, sites: SimulatedSites, now: float) -> Decision:
         share, held = _nearest(self._network, sites.online), sites.held
-        need = site_load(share, self._rates) / self._network.capacity / self._target
+        need = dense_load(share, self._rates) / self._network.capacity / self._target
         close = abs(need - held) <= _HPA_TOLERANCE * held
         self._wanted.append(np.where(close, held, _whole(need)))
         stable = np.maximum(self._wanted[-1], np.minimum(held, np.max(self._wanted, axis=0)))

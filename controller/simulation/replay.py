@@ -10,7 +10,7 @@ import numpy as np
 from controller.base.arrays import Floats, Ints
 from controller.base.names import Names
 from controller.config import Config, Network
-from controller.control.load import site_load
+from controller.control.load import dense_load
 from controller.simulation.fleet import SimulatedSites
 from controller.simulation.policies import HPA_TARGET, make_policy
 from controller.simulation.scores import Scores, Tally
@@ -83,7 +83,7 @@ def replay(
         if decisions:
             decisions.write(_as_json(network.names, held, share) + "\n")
         capacity = ready * network.capacity
-        served = np.minimum(site_load(share, rates), capacity).sum(axis=0)
+        served = np.minimum(dense_load(share, rates), capacity).sum(axis=0)
         history.demand[at], history.capacity[at] = rates.sum(axis=0), capacity.sum(axis=0)
         history.unserved[at] = (history.demand[at] - served).clip(min=0)
         history.forecast[at], history.peak[at] = forecast, peak

@@ -128,6 +128,14 @@ groups:
           summary: Site {{ $labels.site }} is offline.
           runbook: docs/runbook.md#cdnsiteoffline
 
+      - alert: CdnSiteLossNotSurvived
+        expr: cdn_unsurvived_ratio > 0.05 and on (job, instance) instance:cdn_in_charge:bool
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Losing {{ $labels.site }} would strand {{ $value | humanizePercentage }} of demand.
+          runbook: docs/runbook.md#cdnsitelossnotsurvived
+
       - alert: CdnSiteUnreachable
         expr: |
           (cdn_site_unreachable_nodes > 0 unless cdn_site_drained == 1)

@@ -323,3 +323,20 @@ tests:
             exp_annotations:
               summary: The agent at paris reports a fault that defeats steering.
               runbook: docs/runbook.md#cdnproxyproblem
+
+  - name: the reserve for a lost site is missing for long
+    interval: 1m
+    input_series:
+      - {series: 'cdn_role{job="c", instance="a", role="leading"}', values: 1x20}
+      - {series: 'cdn_broker_connected{job="c", instance="a"}', values: 1x20}
+      - {series: 'cdn_unsurvived_ratio{job="c", instance="a", site="ams"}', values: 0.2x20}
+      - {series: 'cdn_unsurvived_ratio{job="c", instance="a", site="fra"}', values: 0.2x5 0x15}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: CdnSiteLossNotSurvived, exp_alerts: []}
+      - eval_time: 18m
+        alertname: CdnSiteLossNotSurvived
+        exp_alerts:
+          - exp_labels: {severity: warning, job: c, instance: a, site: ams}
+            exp_annotations:
+              summary: Losing ams would strand 20% of demand.
+              runbook: docs/runbook.md#cdnsitelossnotsurvived

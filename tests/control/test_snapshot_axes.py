@@ -9,19 +9,18 @@ from tests.support.configs import config
 
 NETWORK = Network.from_config(
     config(
-        access_nodes={node: {"distances": {"c": 1}} for node in "ab"},
+        access_nodes={node: {"distances": dict.fromkeys("cde", 1)} for node in "ab"},
         sites={site: {"max_replicas": 4} for site in "cde"},
         contents={content: {"replica_capacity": 1} for content in "fghi"},
     )
 )
-NAMES = NETWORK.names
-AXIS_OF_LENGTH = {2: "node", 3: "site", 4: "content"}
+AXIS_OF_LENGTH = {2: "node", 3: "site", 4: "content", 6: "link"}
 
 
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: Staleness(NAMES, patience=2),
+        lambda: Staleness(NETWORK.links, 4, patience=2),
         lambda: Rollout(NETWORK, Timing(True, 1, 1, 1)),
     ],
     ids=["staleness", "rollout"],

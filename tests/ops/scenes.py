@@ -40,7 +40,8 @@ def view_of(settings, demand, share, ready, online=None, stalled=None, checks=No
         "forecast": known * 1.1,
         "accuracy": Accuracy(200 * ones, ones, 0.005 * ones, 0.04 * ones, 0.06 * ones),
         "evidence": ["applied" if fields.get("epoch", 7) else "none"] * len(demand),
-        "wanted": share,
+        "wanted": network.links.taken_from(share),
+        "response_size": network.response_size,
         "differences": {"unconfirmed": np.zeros(len(demand), bool)},
         "peak": load * 1.25,
         "desired": ready,
@@ -52,7 +53,9 @@ def view_of(settings, demand, share, ready, online=None, stalled=None, checks=No
         "cost": {"distance": 12.5, "maintain": 50.0, "add": 4.0, "remove": 0.0},
         "gap": 0.001,
     }
-    return View(settings, network, demand=demand, share=share, **usual | fields)
+    return View(
+        settings, network, demand=demand, share=network.links.taken_from(share), **usual | fields
+    )
 
 
 def telemetry_of(view):

@@ -31,7 +31,11 @@ def doc(name):
 
 def everything():
     differences = {"unconfirmed": np.array([True, False])}
-    telemetry = small(config(metrics={"per_node": True}), differences=differences)
+    contents = {"video": {"replica_capacity": 100, "response_size": "1MB", "survive": 1}}
+    sites = {name: {"max_replicas": 9, "max_bandwidth": "10Gbit/s"} for name in ("ams", "fra")}
+    telemetry = small(
+        config(metrics={"per_node": True}, contents=contents, sites=sites), differences=differences
+    )
     telemetry.problems = {"paris": ["backend video has sticky sessions"]}
     return text_of(telemetry)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.base.links import Links
 from controller.control.routing.router import limit_origin_share
 from controller.formats.trace import Trace
 from controller.simulation.replay import replay
@@ -103,8 +104,11 @@ def test_demand_at_the_edge_of_a_replica_does_not_flap():
 
 
 def test_a_doubtful_forecast_sheds_less_than_a_sure_one():
-    share, mean = np.full((3, 2, 1), 0.25), np.full((3, 1), 1000.0)
-    placed = limit_origin_share(share, mean, np.array([[50], [300], [9000]])).sum(axis=(1, 2))
+    share, mean = np.full((6, 1), 0.25), np.full((3, 1), 1000.0)
+    links = Links.of(np.ones((3, 2)))
+    placed = links.by_node(limit_origin_share(links, share, mean, np.array([[50], [300], [9000]])))[
+        :, 0
+    ]
     assert placed == pytest.approx([0.5, 0.5 / 0.8, 0.5 / 0.7])
 
 

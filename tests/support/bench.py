@@ -12,6 +12,17 @@ from tests.support.configs import config
 START = 1_767_225_600.0
 
 
+class Dense:
+    """A view or commands, with the splits as [node, site, content], which is easier to read."""
+
+    def __init__(self, whole, links):
+        self.whole, self._links = whole, links
+
+    def __getattr__(self, name):
+        value = getattr(self.whole, name)
+        return self._links.dense(value) if name in ("share", "share_before", "wanted") else value
+
+
 class Bench:
     def __init__(self, solver=greedy, **overrides):
         self.loop, self.solver, self.now = Loop(config(**overrides)), solver, START
@@ -34,7 +45,7 @@ class Bench:
 
     @property
     def view(self):
-        return self.loop.view(self.now)
+        return Dense(self.loop.view(self.now), self.loop.network.links)
 
     def run(self, rates, samples=1):
         """`rates` is by node; None is silence."""
@@ -42,7 +53,9 @@ class Bench:
         for _ in range(samples):
             measured = Measured.nothing(self.loop.names)
             if self.serves:
-                measured = measured._replace(share=self.serves(self.applied), by_site=rates > 0)
+                sites = np.arange(len(self.held))
+                shares = {i: (sites, row) for i, row in enumerate(self.serves(self.applied))}
+                measured = measured._replace(shares=shares, by_site=rates > 0)
             self.loop.sample(rates, self.now, measured)
             self.now += self.loop.config.sample_period
             self._drive(self._solve)
@@ -63,6 +76,7 @@ class Bench:
         return Answer(round, self.solver(round.problem))
 
     def _obey(self, commands):
+        commands = Dense(commands, commands.links)
         self.commands.append(commands)
         self.held = commands.replicas
         self._sent[commands.sites] = commands.epoch
@@ -80,7 +94,8 @@ class Bench:
         cells = np.zeros(self.loop.names.shape, dtype=bool)
         for link in down:
             cells[link] = True
-        self.fleet.checks = ProxyChecks(~cells, cells)
+        links = self.loop.network.links
+        self.fleet.checks = ProxyChecks(links, ~links.taken_from(cells), links.taken_from(cells))
         self.settle()
         return self
 

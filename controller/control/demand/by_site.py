@@ -18,8 +18,8 @@ class SiteCounts(NamedTuple):
 class SiteShares:
     """Holds only the cells that a proxy names, since a node reaches few of the sites."""
 
-    def __init__(self, sites: int, contents: int) -> None:
-        self._shape = sites, contents
+    def __init__(self, contents: int) -> None:
+        self._contents = contents
         self._last: SiteCounts | None = None
         self._gains: list[tuple[Ints, Floats]] = []
         self._requests = np.zeros(contents)
@@ -37,7 +37,7 @@ class SiteShares:
         growth = counts.counts.copy()
         _, new, old = np.intersect1d(counts.cells, last.cells, True, return_indices=True)
         growth[new] -= last.counts[old]
-        content = counts.cells % self._shape[1]
+        content = counts.cells % self._contents
         # Retries count twice, but no true count falls, or outgrows the requests several times.
         wrong = (growth < 0) | (growth > 4 * gained[content] + 100)
         valid = counts.contents & last.contents & (gained > 0)
@@ -46,15 +46,15 @@ class SiteShares:
         self._gains.append((counts.cells[kept], growth[kept]))
         self._requests = self._requests + gained * valid
 
-    def sample(self) -> tuple[Floats, Bools] | None:
-        """The latest shares [site, content], and the [content] that they are known for."""
+    def sample(self) -> tuple[Ints, Floats, Bools] | None:
+        """The cells of the latest shares, their values, and the [content] that is known."""
         if self._gains:
             self._latest = self._gains, self._requests
             self._gains, self._requests = [], np.zeros_like(self._requests)
         gains, requests = self._latest
         if not gains:
             return None
-        served = np.zeros(self._shape)
-        for cells, growth in gains:
-            served.flat[cells] += growth
-        return served / np.maximum(served.sum(axis=0), requests).clip(min=1e-9), requests > 0
+        cells, growth = (np.concatenate(part) for part in zip(*gains, strict=True))
+        content = cells % self._contents
+        total = np.maximum(np.bincount(content, growth, self._contents), requests)
+        return cells, growth / total[content], requests > 0

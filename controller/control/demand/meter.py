@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from controller.base.arrays import Bools, Floats
+from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import Names
 from controller.base.snapshot import Snapshot, saved
 from controller.control.demand.by_site import SiteCounts
@@ -21,10 +21,10 @@ _HANDOVER = 6
 class Measured(NamedTuple):
     """What else the reports of a sample said."""
 
-    share: Floats | None
-    """[node, site, content]: where the proxies sent the requests."""
+    shares: dict[int, tuple[Ints, Floats]]
+    """By node: the sites that its proxies sent requests to, and their [site, content] shares."""
     by_site: Bools
-    """[node, content]: where `share` is known."""
+    """[node, content]: where `shares` are known."""
     age: Floats
     """[node]: how long before the end of the sample its reports ended, in periods, up to 1."""
     response_size: Floats
@@ -34,7 +34,7 @@ class Measured(NamedTuple):
     def nothing(cls, names: Names) -> Self:
         nodes, _, contents = names.shape
         unknown = np.full(contents, np.nan)
-        return cls(None, np.zeros((nodes, contents), dtype=bool), np.zeros(nodes), unknown)
+        return cls({}, np.zeros((nodes, contents), dtype=bool), np.zeros(nodes), unknown)
 
 
 class Meter:
@@ -73,7 +73,7 @@ class Meter:
     def sample(self, now: float) -> Floats:
         """Requests a second, [node, content], since the last call. NaN where nobody reported."""
         rates = np.full((len(self.names.nodes), len(self.names.contents)), np.nan)
-        share, by_site, age, size = Measured.nothing(self.names)
+        shares, by_site, age, size = Measured.nothing(self.names)
         for node, by_name in self._nodes.items():
             self._forget(by_name)
             reporters = list(by_name.values())
@@ -85,20 +85,13 @@ class Meter:
             rates[node, measured] = total[measured]
             age[node] = min((now - max(r.arrived for r in reporters)) / self._period, 1)
 
-            served = [reporter.shares.sample() for reporter in reporters]
-            if known := [
-                (*part, weight) for part, weight in zip(served, rate, strict=True) if part
-            ]:
-                share = np.zeros(self.names.shape) if share is None else share
-                covered = sum(weight * valid for _, valid, weight in known)
-                by_site[node] = measured & (covered > 0) & (covered >= total * (1 - 1e-9))
-                loads = sum(part * weight for part, _, weight in known)
-                np.divide(loads, total, out=share[node], where=by_site[node])
+            if served := _served(reporters, rate):
+                shares[node], by_site[node] = served[:2], served[2] & measured
 
         sent, answered = self._bytes
         np.divide(sent, answered, out=size, where=answered > 0)
         self._bytes[:] = 0
-        self.measured = Measured(share, by_site, age, size)
+        self.measured = Measured(shares, by_site, age, size)
         return rates
 
     def _counted(self, reporters: list[Reporter], rate: Floats, current: Bools) -> Floats:
@@ -165,7 +158,7 @@ class Meter:
         return reporters[name]
 
     def _new_reporter(self, now: float) -> Reporter:
-        return Reporter(len(self.names.sites), self._capacity, self._period, now)
+        return Reporter(self._capacity, self._period, now)
 
     def _forget(self, reporters: dict[str, Reporter]) -> None:
         latest = max(reporter.arrived for reporter in reporters.values())
@@ -196,3 +189,21 @@ class Meter:
             kept = np.where(columns >= 0, series[:, columns], np.nan)
             reporter.count, reporter.counted_at, reporter.rate = kept
             self._nodes[self.names.node_index[node]][str(name)] = reporter
+
+
+def _served(reporters: list[Reporter], rate: Floats) -> tuple[Ints, Floats, Bools] | None:
+    """A node's sites, their shares, and the contents that all its reporters count by site."""
+    samples = (
+        (reporter.shares.sample(), weight) for reporter, weight in zip(reporters, rate, strict=True)
+    )
+    known = [(*sample, weight) for sample, weight in samples if sample]
+    if not known:
+        return None
+    total, contents = rate.sum(axis=0), rate.shape[1]
+    covered = sum(weight * valid for *_, valid, weight in known)
+    whole = (covered > 0) & (covered >= total * (1 - 1e-9))
+    site, content = np.divmod(np.concatenate([cells for cells, *_ in known]), contents)
+    load = np.concatenate([share * weight[cells % contents] for cells, share, _, weight in known])
+    sites, row = np.unique(site, return_inverse=True)
+    loads = np.bincount(row * contents + content, load, len(sites) * contents).reshape(-1, contents)
+    return sites, np.divide(loads, total, out=np.zeros(loads.shape), where=whole), whole

@@ -33,7 +33,7 @@ _IMPOSSIBLE = 1e9
 class Reporter:
     """All arrays are by content, with NaN where there is no value."""
 
-    def __init__(self, sites: int, capacity: Floats, period: float, now: float) -> None:
+    def __init__(self, capacity: Floats, period: float, now: float) -> None:
         """`capacity` is the whole fleet's, and stands in for recent rates until there are some."""
         contents, self._period, self._capacity = len(capacity), period, capacity
         self.boot = ""
@@ -49,7 +49,7 @@ class Reporter:
         self.switched_back = np.full(2, -np.inf)
         """The last two times that `boot` returned to the one before, as with two senders."""
         self._earlier_boot: str | None = None
-        self.shares = SiteShares(sites, contents)
+        self.shares = SiteShares(contents)
         self._live_until = -np.inf
         self._valid_until = np.full(contents, -np.inf)
         self._lower = np.full((2, contents), np.nan)

@@ -3,16 +3,16 @@
 import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
-from controller.base.names import Names
+from controller.base.links import Links
 from controller.base.snapshot import Snapshot, saved
 from controller.control.load import site_load
 
 
 class Staleness:
-    def __init__(self, names: Names, patience: int) -> None:
+    def __init__(self, links: Links, contents: int, patience: int) -> None:
         """`patience`: samples for which adopted replicas wait for a node that never reports."""
-        nodes, sites, contents = names.shape
-        self._patience = patience
+        nodes, sites = links.nodes, links.sites
+        self._links, self._patience = links, patience
         self.last: Floats = np.full((nodes, contents), np.nan)
         """[node, content]: the latest measured rate, however old."""
         self.fresh: Bools = np.zeros((nodes, contents), dtype=bool)
@@ -32,7 +32,10 @@ class Staleness:
         falling_silent = self.fresh & np.isnan(rates)
         if falling_silent.any():
             last = np.nan_to_num(self.last)
-            total, silent = site_load(share, last), site_load(share, last * ~self.fresh)
+            total, silent = (
+                site_load(self._links, share, last),
+                site_load(self._links, share, last * ~self.fresh),
+            )
             ratio = np.divide(replicas, total, out=np.zeros_like(total), where=total > 0)
             self._per_request = np.where(silent > 0, self._per_request, ratio)
         self.fresh = ~np.isnan(rates)
@@ -47,7 +50,7 @@ class Staleness:
         if self.fresh.all():
             return np.zeros_like(replicas)
         # Not a share of today's replicas, which would grow as the other nodes' demand falls.
-        silent = site_load(share, np.nan_to_num(self.last) * ~self.fresh)
+        silent = site_load(self._links, share, np.nan_to_num(self.last) * ~self.fresh)
         needed = np.ceil(np.minimum(silent * self._per_request, replicas) - 1e-9)
         unknown = np.broadcast_to(~self.fresh.any(axis=0), replicas.shape)
         if self._waited <= self._patience:

@@ -35,6 +35,7 @@ class CalibratedForecast:
         nodes, sites, contents = network.names.shape
         period = config.sample_period
         self._forecaster = make_forecaster(config.forecast, nodes, contents, period)
+        self._links = network.links
         self._feedback = config.forecast.method != "paper"
         self._margin = Margin(config.epsilon, sites, contents)
         self._steps = math.ceil(config.rollout.warmup / period - 1e-9) + config.samples_per_interval
@@ -62,14 +63,14 @@ class CalibratedForecast:
         """
         # The sample is the next that the forecaster has not seen, however late it is.
         expected = self._expect(1, late=False) if self._age.any() else self.next_sample()
-        load = site_load(share, np.nan_to_num(rates))
+        load = site_load(self._links, share, np.nan_to_num(rates))
         loaded, overloaded = load > 0, load > capacity * (1 + 1e-9)
         self._tally.add(rates, expected.demand, self._previous, loaded, overloaded)
 
         if self._feedback:
             error = np.where(~np.isnan(rates + self._previous), rates - expected.demand, 0.0)
-            self._margin.note_errors(error, expected.std[0], share)
-            std = site_std(share, expected.std[0])
+            self._margin.note_errors(error, expected.std[0], self._links.dense(share))
+            std = site_std(self._links, share, expected.std[0])
             excess = overloaded * ratio(load - capacity, std, 1.0)
             self._margin.note_overload(loaded & (capacity > 0) & ~limited, excess)
         self._forecaster.update(rates, wall)

@@ -17,6 +17,7 @@ from controller.control.load import WHOLE
 from controller.control.placement.posing import Posed, pose
 from controller.control.placement.problem import Plan, Problem
 from controller.control.placement.scale_down import ScaleDownDelay
+from controller.control.placement.survival import Shortfall, shortfall
 from controller.control.reasons import Reason
 from controller.control.rollout import SiteState, Target
 from controller.control.rollout.slots import fill
@@ -49,8 +50,10 @@ class Goal:
         """False until there is a plan or an adopted placement. Till then nothing is published."""
         self.replicas: Ints = network.fixed
         self._relied_on = self.replicas
-        self.plan: Plan | None = None
-        """With the shares of the real nodes only."""
+        self.plan: tuple[Ints, Floats] | None = None
+        """The latest plan's replicas, and its split [link, content]."""
+        self.gap: float | None = None
+        self._shortfall: Shortfall | None = None
         self.held_placed: Floats = np.ones(self.replicas.shape)
         """The part of the held traffic that the plan has room for."""
         self.cost: dict[str, float] = {}
@@ -65,7 +68,13 @@ class Goal:
         return self._overflow > 0
 
     def round(
-        self, trigger: Trigger, sites: SiteState, expected: DemandForecast, held: Held, floor: Ints
+        self,
+        trigger: Trigger,
+        sites: SiteState,
+        expected: DemandForecast,
+        held: Held | None,
+        floor: Ints,
+        response_size: Floats,
     ) -> Round:
         """`floor`: replicas to keep whatever the forecast, as far as the config allows."""
         network, config, costs = self._network, self._config, self._config.costs
@@ -76,6 +85,7 @@ class Goal:
             upkeep = small_pool_price(upkeep, self.replicas)
         z = NormalDist().inv_cdf(1 - config.epsilon)
         posed = pose(network, expected, z, held, sites.cut_off, open=at_most > 0)
+        limited = np.isfinite(network.bandwidth).any()
         problem = Problem(
             names=replace(network.names, nodes=posed.nodes),
             distance=posed.distance,
@@ -92,6 +102,9 @@ class Goal:
             maintain_cost=upkeep,
             add_cost=costs.add,
             remove_cost=costs.remove,
+            survive=network.survive if network.survive.any() else None,
+            response_size=response_size if limited else None,
+            max_bandwidth=network.bandwidth if limited else None,
         )
         return Round(problem, trigger, network, sites, posed)
 
@@ -117,9 +130,12 @@ class Goal:
             *reasons.for_replicas(problem, plan, before, wanted, causes),
             *reasons.for_overflow(network.names, self._overflow, overflow),
         ]
+        if network.survive.any():
+            was_short, self._shortfall = self._shortfall, shortfall(problem, plan.replicas)
+            explained += reasons.for_survival(problem.names, was_short, self._shortfall)
         nodes = len(network.names.nodes)
         self.exists, self._overflow = True, overflow
-        self.plan = replace(plan, share=plan.share[:nodes])
+        self.plan, self.gap = (plan.replicas, network.links.taken_from(plan.share)), plan.gap
         self.held_placed = (problem.at_most > 0).astype(float)
         self.held_placed[round.posed.held_sites] *= placed[nodes:]
         billed = replace(problem, maintain_cost=network.maintain_cost)

@@ -7,6 +7,7 @@ import numpy as np
 from controller.base.arrays import Bools, Floats, Ints
 from controller.config import Network
 from controller.control.forecast.calibrated import DemandForecast
+from controller.control.load import site_load, site_std
 from controller.control.routing.held import Held
 
 
@@ -24,7 +25,12 @@ class Posed(NamedTuple):
 
 
 def pose(
-    network: Network, expected: DemandForecast, z: float, held: Held, cut_off: Bools, open: Bools
+    network: Network,
+    expected: DemandForecast,
+    z: float,
+    held: Held | None,
+    cut_off: Bools,
+    open: Bools,
 ) -> Posed:
     """`cut_off` is [node, site]. `open` [site, content] is where any replica may be placed."""
     names, distance = network.names, network.distance
@@ -32,14 +38,15 @@ def pose(
     others = (np.isfinite(distance) & ~cut_off & open.any(axis=1)).any(axis=1, keepdims=True)
     distance = np.where(cut_off & others, np.inf, distance)
 
-    sites = np.flatnonzero((held.share.any(axis=0) & open).any(axis=1))
+    sites, links = np.zeros(0, np.intp), network.links
     if held:
-        share = (held.share * open)[:, sites]
+        share = held.share * open[links.site]
+        sites = np.flatnonzero(links.by_site(share).any(axis=1))
         demand, mean, std = expected
         at_sites = (
-            np.einsum("ijc,ic->jc", share, demand[held.nodes]),
-            np.einsum("ijc,lic->ljc", share, mean[:, held.nodes]),
-            np.sqrt(np.einsum("ijc,lic->ljc", share**2, std[:, held.nodes] ** 2)),
+            site_load(links, share, demand)[sites],
+            np.array([site_load(links, share, step)[sites] for step in mean]),
+            np.array([site_std(links, share, step)[sites] for step in std]),
         )
         parts = zip(expected, at_sites, strict=True)
         expected = DemandForecast(*(np.concatenate([a * held.free, b], -2) for a, b in parts))

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from controller.base.arrays import Bools, Ints
+from controller.base.links import Links
 from controller.base.names import Names
 
 NEVER = -1
@@ -15,23 +16,24 @@ NEVER = -1
 
 @dataclass(frozen=True, eq=False)
 class ProxyChecks:
-    """The proxies' health checks, as [node, site, content]. A change makes a new object.
+    """The proxies' health checks, as [link, content]. A change makes a new object.
 
     Both are true where the proxies of one node disagree, and neither where none checks.
     """
 
+    links: Links
     up: Bools
     down: Bools
 
     @cached_property
     def any_up(self) -> Bools:
         """[site, content]"""
-        return np.asarray(self.up.any(axis=0))
+        return self.links.by_site(self.up)
 
     @cached_property
     def any_down(self) -> Bools:
         """[site, content]"""
-        return np.asarray(self.down.any(axis=0))
+        return self.links.by_site(self.down)
 
 
 @dataclass

@@ -3,15 +3,16 @@
 import numpy as np
 
 from controller.base.arrays import Bools, Floats
+from controller.base.links import Links
 from controller.base.snapshot import Snapshot, saved
 
 
 class Ramp:
     """Arrays are [site, content] unless they say otherwise."""
 
-    def __init__(self, draining: Bools, contents: int, duration: float) -> None:
+    def __init__(self, links: Links, draining: Bools, contents: int, duration: float) -> None:
         """`draining` is [site]."""
-        self._draining, self._duration = draining[:, None], duration
+        self._links, self._draining, self._duration = links, draining[:, None], duration
         cells = len(draining), contents
         self._ends = np.full(cells, np.nan)
         """When the ramp under way is over."""
@@ -26,11 +27,12 @@ class Ramp:
         The splits that are `urgent` [node, content] go all the way. Only the `stale` contents move.
         A site keeps what it has warmed only while there is a replica to hold it, where `cached`.
         """
-        used, needed = sent.any(axis=0), wanted.any(axis=0)
+        links = self._links
+        used, needed = links.by_site(sent > 0), links.by_site(wanted > 0)
         self._used_at = np.where(cached, np.where(used, now, self._used_at), -np.inf)
         # A cache that has had no traffic for as long as a ramp is taken to be cold.
         cold = needed & (now - self._used_at >= self._duration)
-        leaving = self._draining & (wanted < sent).any(axis=0)
+        leaving = self._draining & links.by_site(wanted < sent)
         before = np.fmin(self._stepped, now)
         self._stepped[stale] = now
 
@@ -44,8 +46,11 @@ class Ramp:
         # Each step closes the part of the gap that its time is of the time that is left.
         start = np.maximum(before, self._ends - self._duration)
         pace = np.where(ramping, (now - start) / (self._ends - start), 1.0)
-        slowed = np.where(self._draining, wanted < sent, wanted > sent) & ramping
-        part = np.where(urgent, 1.0, np.where(slowed, pace, 1.0).min(axis=1))[:, None]
+        slowed = np.where(self._draining[links.site], wanted < sent, wanted > sent)
+        link, content = np.nonzero(slowed & ramping[links.site])
+        slowest = np.ones(urgent.shape)
+        np.minimum.at(slowest, (links.node[link], content), pace[links.site[link], content])
+        part = np.where(urgent, 1.0, slowest)[links.node]
         return np.where(stale, np.where(part < 1, sent + part * (wanted - sent), wanted), sent)
 
     def snapshot(self) -> Snapshot:

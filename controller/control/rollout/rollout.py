@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
+from controller.base.links import Links
 from controller.base.snapshot import Snapshot, nest, part, saved
 from controller.config import Network
 from controller.control.rollout.health import Health, SiteState
@@ -33,9 +34,11 @@ class Commands:
     """What to publish: the splits first, then the replica counts."""
 
     epoch: int
+    links: Links
     nodes: Ints
     """Indices of the nodes that get a split."""
     share: Floats
+    """[link, content]"""
     share_before: Floats
     failover: Failover | None
     sites: Ints
@@ -59,7 +62,7 @@ class Rollout:
     def __init__(self, network: Network, timing: Timing, *, failover: bool = True) -> None:
         _, sites, contents = network.names.shape
         self._network, self._confirm = network, timing.confirm
-        self._reach = np.isfinite(network.distance)
+        self._links = network.links
         self._has_agent = ~network.is_fixed & timing.confirm
         self.epoch = 0
         self.ordered: Ints = network.fixed
@@ -67,11 +70,12 @@ class Rollout:
         self.sent: Ints = np.full(sites, NEVER)
         """[site]: their epoch."""
         self._readiness = Readiness(sites, contents, timing.warmup)
-        self._health = Health(self._reach, contents, self._has_agent, timing)
+        self._health = Health(np.isfinite(network.distance), contents, self._has_agent, timing)
         self._health.presume(network.fixed)
         self._shift = Shift(network, timing.ramp)
-        self._splits = SplitsInForce(network.names, timing.confirm_timeout)
-        self._failover = Failover.empty(network.distance, contents) if failover else None
+        self._splits = SplitsInForce(self._links, contents, timing.confirm_timeout)
+        self._failover = Failover.empty(self._links, contents) if failover else None
+        self._shift.forget(self.share)
         self._restate = True
         self._serving = np.zeros_like(self.ordered)
         self._goal = self.ordered
@@ -85,17 +89,17 @@ class Rollout:
 
     @property
     def wanted(self) -> Floats:
-        """[node, site, content]: the splits that a ramp is heading for, or that a pause froze."""
+        """[link, content]: the splits that a ramp is heading for, or that a pause froze."""
         return self._shift.wanted
 
     @property
     def share(self) -> Floats:
-        """[node, site, content]: the splits last sent."""
+        """[link, content]: the splits last sent."""
         return self._splits.share
 
     @property
     def applied(self) -> Floats:
-        """[node, site, content]: the splits last confirmed. As sent, if a node never confirms."""
+        """[link, content]: the splits last confirmed. As sent, if a node never confirms."""
         return self._splits.applied
 
     @property
@@ -171,6 +175,7 @@ class Rollout:
         self.epoch = epoch
         return Commands(
             epoch=epoch,
+            links=self._links,
             nodes=np.flatnonzero(nodes),
             share=self.share,
             share_before=share_before,
@@ -195,22 +200,31 @@ class Rollout:
             share, serving = self._shift.towards(
                 target, sites, self.ordered, router, sent, served, now
             )
-        changed = np.zeros_like(router.load, dtype=bool)
+        nodes, revised = np.full(self._links.nodes, self._restate), np.zeros_like(self._withheld)
         if share is not sent:
             share = self._checked_split(share)
-            changed = (share != sent).any(axis=1)
+            changed = share != sent
+            nodes |= self._links.by_node(np.asarray(changed.any(axis=1)))
+            revised |= changed.any(axis=0)
+            if not revised.any():
+                # One object for one split, so that comparing them costs nothing.
+                self._shift.wanted = sent if self._shift.wanted is share else self._shift.wanted
+                share = sent
         self._serving = serving = np.where(self._withheld, served, serving)
-        nodes = np.asarray(changed.any(axis=1)) | self._restate
 
-        revised = changed.any(axis=0) | (serving != served).any(axis=0)
-        revised |= target is not None and target.replicas is not self._goal
-        if self._failover and revised.any():
-            self._failover, affected = self._failover.revised(share, router.load, serving, revised)
-            nodes |= affected
+        if self._failover:
+            revised |= (serving != served).any(axis=0)
+            revised |= target is not None and target.replicas is not self._goal
+            if revised.any():
+                limits = serving, router.replica_bits, self._network.bandwidth
+                self._failover, affected = self._failover.revised(
+                    share, router.load, *limits, revised
+                )
+                nodes |= affected
         if self._withheld.any():
             # A node that never had a split has no good one to keep, and so keeps its own config.
             nodes &= self._splits.sent != NEVER
-            share = np.where(nodes[:, None, None], share, sent)
+            share = np.where(nodes[self._links.node, None], share, sent)
         return share, nodes
 
     def _checked_split(self, share: Floats) -> Floats:
@@ -218,8 +232,8 @@ class Rollout:
         self._withheld = np.zeros_like(self._withheld)
         sites = self.sites
         down = sites.checks.down if sites.checks else None
-        for fault, where in split_faults(share, self._reach, sites.ready, down):
-            contents = where.any(axis=0) & ~self._withheld
+        for fault, where in split_faults(self._links, share, sites.ready, down):
+            contents = where & ~self._withheld
             self._breaches += [Breach("split", int(c), fault) for c in np.flatnonzero(contents)]
             self._withheld |= contents
         if not self._withheld.any():
@@ -275,12 +289,12 @@ class Rollout:
         self.epoch = max(self.epoch, epoch)
         self._splits.note_serving(self._reported(), self.epoch)
 
-    def adopt_node(self, node: int, share: Floats, epoch: int, now: float) -> None:
-        may_use = (self._reach[node, :, None] & (self.ordered > 0)) | (share > 0)
-        self._splits.adopt(node, share, epoch, may_use, now)
-        self._splits.note_serving(self._reported(), max(self.epoch, epoch))
+    def adopt_splits(self, splits: dict[int, tuple[int, Floats]], now: float) -> None:
+        """By node: an epoch, and a split [site, content] that an earlier run sent."""
+        self.epoch = max(self.epoch, *(epoch for epoch, _ in splits.values()))
+        self._splits.adopt(splits, self.ordered > 0, now)
+        self._splits.note_serving(self._reported(), self.epoch)
         self._shift.forget(self.share)
-        self.epoch = max(self.epoch, epoch)
 
     def snapshot(self) -> Snapshot:
         return {

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
-from controller.base.snapshot import Snapshot, nest, part, saved
+from controller.base.snapshot import AxisArray, Snapshot, nest, part, saved
 from controller.config import Network
 from controller.control.load import WHOLE, site_load
 from controller.control.rollout.health import SiteState
@@ -23,6 +23,10 @@ class Router(Protocol):
     @property
     def measured_load(self) -> Floats:
         """[site, content]: what the proxies counted there, in the same unit."""
+
+    @property
+    def replica_bits(self) -> Floats:
+        """[content]: the bits a second that one replica's worth of demand comes to."""
 
     @property
     def reporting(self) -> Bools:
@@ -54,11 +58,12 @@ class Target(NamedTuple):
 
 
 class Shift:
+    """Splits are [link, content]."""
+
     def __init__(self, network: Network, ramp: float) -> None:
-        nodes, sites, contents = network.names.shape
-        self._network, self._reach = network, np.isfinite(network.distance)
-        self._ramp, self._ramps = Ramp(network.draining, contents, ramp), ramp > 0
-        self.wanted: Floats = np.zeros((nodes, sites, contents))
+        self._network, self._links, contents = network, network.links, len(network.capacity)
+        self._ramp, self._ramps = Ramp(self._links, network.draining, contents, ramp), ramp > 0
+        self.wanted: Floats = np.zeros((len(self._links), contents))
         """The split that would be sent but for a ramp. In a pause, the split that was frozen."""
         self._paused = False
         self._routed_for: tuple[Router, Ints] | None = None
@@ -104,7 +109,7 @@ class Shift:
             urgent = self._urgent(sites, router, sent, used)
             cached = sites.ready + self._network.fixed > 0
             share = self._ramp.step(sent, share, cached, urgent, stale, now)
-            lagging = (share > self.wanted).any(axis=0)
+            lagging = self._links.by_site(share > self.wanted)
             needed = np.ceil(router.needed(share)).astype(np.int64).clip(min=1)
             used = np.maximum(used, np.minimum(needed, sites.ready) * lagging)
         return share, np.where(stale, used, serving)
@@ -119,13 +124,13 @@ class Shift:
         if not revised.any():
             return frozen, sites.ready
         current, contents = (
-            np.where(revised[:, None], sent, frozen),
+            np.where(revised[self._links.node], sent, frozen),
             np.asarray(revised.any(axis=0)),
         )
         share, _ = self._route(
             router, current, contents, serving, 0 * serving, sites.ready - serving
         )
-        return np.where(revised[:, None], share, frozen), sites.ready
+        return np.where(revised[self._links.node], share, frozen), sites.ready
 
     def _route(
         self,
@@ -143,14 +148,17 @@ class Shift:
             nonlocal share, serving
             if (short := np.asarray(extra.any(axis=0))).any():
                 serving = serving + extra
-                share = np.where(short, router.split(serving, current, short), share)
+                share = router.split(serving, np.where(short, current, share), short)
 
         if (leaving := leaving * contents).any():
-            also(leaving * router.strained(serving, share))
+            # The reserve for a lost site is needed too, although it carries nothing.
+            also(leaving * (router.strained(serving, share) | self._network.survive))
         if (last_resort := last_resort * contents).any():
-            left = 1 - share.sum(axis=1)
+            links = self._links
+            left = 1 - links.by_node(share)
             unplaced = (left > 1 - WHOLE) * np.maximum(left * router.load, 1 - WHOLE)
-            also(np.minimum(last_resort, np.ceil(self._reach.T @ unplaced).astype(np.int64)))
+            nearby = links.by_site(unplaced[links.node] * links.reach[:, None])
+            also(np.minimum(last_resort, np.ceil(nearby)).astype(np.int64))
         return share, serving
 
     def _worth_keeping(self, target: Target, sites: SiteState, ordered: Ints) -> Ints:
@@ -172,22 +180,28 @@ class Shift:
 
     def _urgent(self, sites: SiteState, router: Router, sent: Floats, used: Ints) -> Bools:
         """[node, content]: `sent` loses requests, or sheds some that the wanted split serves."""
-        overloaded = site_load(sent, router.load) > sites.ready
+        load = site_load(self._links, sent, router.load)
+        saturated = load @ router.replica_bits > self._network.bandwidth
+        overloaded = (load > sites.ready) | saturated[:, None]
         sound = np.where(sites.doubted, used, sites.ready) * ~overloaded
-        relieved = self.wanted.sum(axis=1) - sent.sum(axis=1) > 1 - WHOLE
+        relieved = self._links.by_node(self.wanted - sent) > 1 - WHOLE
         urgent: Bools = router.broken(sound, sent) | relieved
         return urgent
 
     def snapshot(self, sent: Floats) -> Snapshot:
-        differs = (self.wanted != sent).any(axis=1)
+        differs, wanted = np.zeros(self._network.pinned.shape, bool), np.zeros(sent.shape)
+        if self.wanted is not sent:
+            differs = self._links.by_node(self.wanted != sent)
+            wanted = self.wanted * differs[self._links.node]
         return {
             "paused": saved(self._paused),
             "differs": saved(differs, "node", "content"),
-            "wanted": saved(self.wanted * differs[:, None], "node", "site", "content"),
+            "wanted": AxisArray(("link", "content"), wanted),
             **nest("ramp", self._ramp.snapshot()),
         }
 
     def restore(self, snapshot: Snapshot, sent: Floats, now: float) -> None:
         self._paused, differs = bool(snapshot["paused"].values), snapshot["differs"].values
-        self.wanted = np.where(differs[:, None], snapshot["wanted"].values, sent)
+        wanted = snapshot["wanted"].values
+        self.wanted = np.where(differs[self._links.node], wanted, sent) if differs.any() else sent
         self._ramp.restore(part("ramp", snapshot), now)

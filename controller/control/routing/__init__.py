@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from controller.base.arrays import Bools, Floats
+from controller.base.links import Links
 from controller.control.routing.local_search import diffused
 from controller.control.routing.lp import optimised
 from controller.control.routing.traffic import DUST, MOVE_PRICE, TOLERANCE, Traffic
@@ -20,51 +21,61 @@ _ARCS_PER_PROGRAM, _ARCS_PER_DIFFUSION = 1_000, 60_000
 
 def route(
     *,
-    distance: Floats,
+    links: Links,
     capacity: Floats,
     mean: Floats,
     std: Floats,
     z: float,
     current: Floats,
     min_shift: float,
+    contents: Bools | None = None,
     down: Bools | None = None,
+    bits: Floats | None = None,
+    bandwidth: Floats | None = None,
 ) -> Floats:
-    """The split [node, site, content] that first limits overload, then distance.
+    """The split [link, content] that first limits overload, then distance.
 
-    `distance` is [node, site] and infinite out of reach; `capacity` is [site, content], in
-    requests a second that are ready; `mean` and `std` are [node, content]. Only mean demand that
-    fits nowhere goes to the origin. A node keeps its `current` split exactly, unless it would move
-    by `min_shift` or more, or a smaller move is needed against overload. Nothing goes where
-    `down` [node, site, content] is true.
+    `capacity` is [site, content], in requests a second that are ready; `mean` and `std` are
+    [node, content]. Only mean demand that fits nowhere goes to the origin. A node keeps its
+    `current` split exactly, unless it would move by `min_shift` or more, or a smaller move is
+    needed against overload. Only `contents` are revised. Nothing goes where `down` [link, content]
+    is true. The mean load, at `bits` [content] a response, stays within `bandwidth` [site].
     """
-    in_reach = np.isfinite(distance)
-    share = np.where(in_reach[:, :, None], current, 0.0)
-    if not (share.size and in_reach.any()):
+    chosen = np.arange(mean.shape[1]) if contents is None else np.flatnonzero(contents)
+    share = current.copy()
+    share[np.ix_(~links.reach, chosen)] = 0
+    if not (chosen.size and links.reach.any()):
         return share
-    node = np.arange(len(distance))[:, None]
-    site = distance.argsort(axis=1, kind="stable")[:, : in_reach.sum(axis=1).max()]
-    length = np.where(in_reach, distance, 0.0)[node, site]
-    usable = in_reach[node, site] & (capacity.T > 0).take(site, axis=1)
+    width = int(links.by_node(links.reach.astype(float)).max())
+    link = links.start[:-1, None] + np.arange(width)
+    real = link < links.start[1:, None]
+    link *= real
+    real &= links.reach[link]
+    site, length = links.site[link], np.where(real, links.length[link], 0.0)
+    usable = real & (capacity.T[chosen] > 0).take(site, axis=1)
     if down is not None:
-        usable &= ~down[node, site].transpose(2, 0, 1)
-    traffic = Traffic(
-        site, length / (length.max() or 1.0), usable, capacity.T, mean.T, max(z, 0) * std.T
-    )
-    split = np.ascontiguousarray(share[node, site].transpose(2, 0, 1))
+        usable &= ~down.T[chosen].take(link, axis=1)
+    demand = mean.T[chosen], max(z, 0) * std.T[chosen]
+    traffic = Traffic(site, length / (length.max() or 1.0), usable, capacity.T[chosen], *demand)
+    split = share.T[chosen].take(link, axis=1) * real
 
-    arcs = int(in_reach.sum())
+    arcs = int(real.sum())
     exact = arcs * len(split) <= _ARCS_FOR_PROGRAMS
     batch = max(1, (_ARCS_PER_PROGRAM if exact else _ARCS_PER_DIFFUSION) // arcs)
     misdirected = _misdirected(traffic, split)
     unsettled = np.flatnonzero(misdirected.any(axis=1) | _improvable(traffic, split, min_shift))
     for first in range(0, unsettled.size, batch):
-        contents = unsettled[first : first + batch]
-        part, old, wrong = traffic.part(contents), split[contents], misdirected[contents]
+        some = unsettled[first : first + batch]
+        part, old, wrong = traffic.part(some), split[some], misdirected[some]
         new = _proposal(part, old, min_shift, exact)
         new = _without_small_moves(part, old, new, ~wrong, min_shift)
         changed = wrong.any(axis=1) | _better(part, new, old)
-        split[contents[changed]] = new[changed]
-    share[node, site] = split.transpose(1, 2, 0)
+        split[some[changed]] = new[changed]
+    share[np.ix_(link[real], chosen)] = split[:, real].T
+    if bits is not None and bandwidth is not None and np.isfinite(bandwidth).any():
+        sent = links.by_site(share * mean[links.node]) @ bits
+        kept = np.divide(bandwidth, sent, out=np.ones_like(sent), where=sent > bandwidth)
+        share[:, chosen] *= np.where(bits[chosen] > 0, kept[links.site, None], 1.0)
     return share
 
 

@@ -7,11 +7,11 @@ the last of these that is known.
 import numpy as np
 
 from controller.base.arrays import Bools, Floats
-from controller.base.names import Names
+from controller.base.links import Links
 from controller.base.snapshot import Snapshot, saved
 from controller.control.demand import Measured
 from controller.control.load import site_load, split_distance
-from controller.control.routing.held import Held
+from controller.control.routing.held import Held, with_splits
 
 _TOLERANCE = 0.05
 """Whole weights, hashing and kept-alive connections explain a share that is off by this much."""
@@ -22,48 +22,50 @@ _SAMPLES = 3
 
 
 class ActualSplits:
-    def __init__(self, names: Names, period: float) -> None:
-        nodes, sites, contents = names.shape
-        self._period = period
+    """Splits are [link, content]."""
+
+    def __init__(self, links: Links, contents: int, period: float) -> None:
+        self._links, self._period = links, period
+        series = links.nodes, contents
         self._measured: Floats | None = None
-        self.measured: Bools = np.zeros((nodes, contents), dtype=bool)
+        self.measured: Bools = np.zeros(series, dtype=bool)
         """[node, content]: the latest sample was counted by site."""
-        self.load: Floats = np.zeros((sites, contents))
+        self.load: Floats = np.zeros((links.sites, contents))
         """[site, content]: the requests a second that were counted there."""
-        self.deviation: Floats = np.zeros((nodes, contents))
+        self.unlinked: set[tuple[int, int]] = set()
+        """The (node, site) out of reach that have been seen to carry traffic, and lack a link."""
+        self.deviation: Floats = np.zeros(series)
         """[node, content]: the share that keeps going elsewhere than the applied split says."""
-        self._strays = Held.nothing(names.shape)
-        self._streak = np.zeros((nodes, contents), dtype=np.int64)
-        self._moved = np.zeros((nodes, contents))
+        self._strays: Held | None = None
+        self._streak = np.zeros(series, dtype=np.int8)
+        self._moved = np.zeros(series, dtype=np.float32)
         self._earlier: tuple[Floats, Floats] | None = None
 
     def best(self, applied: Floats) -> Floats:
-        """[node, site, content]: measured where it was, and `applied` elsewhere."""
+        """Measured where it was, and `applied` elsewhere."""
         if self._measured is None:
             return applied
-        return np.where(self.measured[:, None], self._measured, applied)
+        if self.measured.all():
+            return self._measured
+        return np.where(self.measured[self._links.node], self._measured, applied)
 
-    def held(self, applied: Floats, stuck: Bools) -> Held:
+    def held(self, applied: Floats, stuck: Bools) -> Held | None:
         """The traffic that does not follow new splits. The `stuck` [node] follow none."""
-        nodes = np.flatnonzero(stuck)
-        share = applied[nodes]
-        if self._measured is not None:
-            share = np.where(self.measured[nodes, None], self._measured[nodes], share)
-        return self._strays.with_splits(nodes, share, np.ones_like(self.measured[nodes]))
+        if not stuck.any():
+            return self._strays
+        whole = np.broadcast_to(stuck[:, None], self.measured.shape)
+        return with_splits(self._links, self._strays, self.best(applied), whole)
 
     def observe(
         self, rates: Floats, measured: Measured, applied: Floats, capacity: Floats
     ) -> tuple[Floats, Floats]:
         """Take in a sample. Returns the split and the `capacity` [site, content] that served it."""
-        (before, capacity_before) = self._earlier or (applied, capacity)
+        links, (before, capacity_before) = self._links, self._earlier or (applied, capacity)
         self._earlier = applied, capacity
-        fresh, rates = ~np.isnan(rates), np.nan_to_num(rates)
-        self._measured, self.measured = measured.share, measured.by_site & fresh
-        # With no counters at all, nothing says that the traffic has left.
-        self.load = self.load * ~fresh.any(axis=0)
-        if measured.share is not None:
-            self.load += site_load(measured.share, rates * self.measured)
-        if measured.share is not None or self.deviation.any():
+        fresh = ~np.isnan(rates)
+        rates = np.where(fresh, rates, 0.0)
+        self._take(measured, rates, fresh)
+        if self._measured is not None or self._strays:
             self._compare(rates, fresh, applied, before)
 
         if not measured.age.any():
@@ -71,31 +73,47 @@ class ActualSplits:
         # A late report covers part of the period before. Set beside today's replicas, which were
         # ordered with that demand in view, it would show less overload than there was.
         age = measured.age[:, None]
-        share = self.best(applied + age[:, None] * (before - applied))
-        load, late = site_load(share, rates), site_load(share, rates * age)
+        if applied is not before and not self.measured.all():
+            applied = applied + age[links.node] * (before - applied)
+        share = self.best(applied)
+        load, late = site_load(links, share, rates), site_load(links, share, rates * age)
         lateness = np.divide(late, load, out=np.zeros_like(load), where=load > 0)
         return share, capacity + lateness * (capacity_before - capacity)
 
+    def _take(self, measured: Measured, rates: Floats, fresh: Bools) -> None:
+        links, self._measured, self.measured = self._links, None, measured.by_site & fresh
+        # With no counters at all, nothing says that the traffic has left.
+        self.load = self.load * ~fresh.any(axis=0)
+        if measured.shares:
+            self._measured = np.zeros((len(links), rates.shape[1]))
+        for node, (sites, share) in measured.shares.items():
+            rows = links.index[node, sites]
+            self.load[sites] += share * (rates[node] * self.measured[node])
+            assert self._measured is not None
+            self._measured[rows[rows >= 0]] = share[rows >= 0]
+            if (stray := (rows < 0) & share.any(axis=1)).any():
+                self.unlinked |= {(node, site) for site in sites[stray].tolist()}
+                self.measured[node] &= ~share[stray].any(axis=0)
+
     def _compare(self, rates: Floats, fresh: Bools, applied: Floats, before: Floats) -> None:
+        links, best = self._links, self.best(applied)
         self._moved /= 2
         if applied is not before:
-            self._moved += split_distance(applied, before)
-        best = self.best(applied)
-        apart = split_distance(best, applied)
+            self._moved += split_distance(links, applied, before)
+        apart = split_distance(links, best, applied)
         noise = _TOLERANCE + _CHANCE / np.sqrt(np.maximum(rates * self._period, 1))
         # A split that has just changed explains a difference, but does not end a known one.
         off = apart > noise + self._moved * (self._streak < _SAMPLES)
-        self._streak = np.where(fresh, (self._streak + 1) * off, self._streak)
+        self._streak = np.where(fresh, np.minimum(self._streak + 1, _SAMPLES) * off, self._streak)
         deviating = self._streak >= _SAMPLES
         self.deviation = np.where(fresh, apart * deviating, self.deviation)
 
-        nodes = np.flatnonzero(deviating.any(axis=1))
-        strays = (best[nodes] - applied[nodes]).clip(min=0) * deviating[nodes, None]
-        _, old, new = np.intersect1d(self._strays.nodes, nodes, return_indices=True)
-        strays[new] = np.where(fresh[nodes[new], None], strays[new], self._strays.share[old])
-        free = np.ones_like(rates)
-        free[nodes] = (1 - strays.sum(axis=1)).clip(min=0)
-        self._strays = Held(nodes, strays, free)
+        last, self._strays = self._strays, None
+        if deviating.any():
+            strays = (best - applied).clip(min=0) * deviating[links.node]
+            if last:
+                strays = np.where(fresh[links.node], strays, last.share)
+            self._strays = Held(strays, (1 - links.by_node(strays)).clip(min=0))
 
     def snapshot(self) -> Snapshot:
         """Enough that a reload removes no replica which measured traffic needs."""

@@ -1,16 +1,20 @@
 """Where each proxy sends a site's share while that site is down, with no help from us."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
+from controller.base.compiled import kernel, promptly
+from controller.base.links import Links
 from controller.control.load import site_load
 
-_BALANCING_PASSES = 8
+_BALANCING_PASSES = 6
 _WORTH_SENDING = 0.05
 """A new plan replaces one that strands this much more of a lost site's load."""
+_FEW = 2_000
+"""With so few shares, plain Python answers sooner than Numba compiles."""
 _TINY = 1e-12
 
 
@@ -22,130 +26,207 @@ class Failover:
     site takes only the part of its division that `fits`. The rest goes to the origin.
     """
 
-    distance: Floats
-    """[node, site]"""
+    links: Links
     usable: Bools
     """[site, content]"""
     first: Ints
-    """[node, content]"""
+    """[node, content]: a site."""
     weight: Floats
     """[lost site, site, content]; all zero where the order is enough."""
     fits: Floats
     """[lost site, site, content]"""
 
     @classmethod
-    def empty(cls, distance: Floats, contents: int) -> Self:
-        nodes, sites = distance.shape
-        first, weight = np.zeros((nodes, contents), np.int64), np.zeros((sites, sites, contents))
-        return cls(distance, np.zeros((sites, contents), bool), first, weight, weight)
+    def empty(cls, links: Links, contents: int) -> Self:
+        usable, first = (
+            np.zeros((links.sites, contents), bool),
+            np.zeros((links.nodes, contents), int),
+        )
+        weight = np.zeros((links.sites, links.sites, contents))
+        return cls(links, usable, first, weight, weight)
 
-    def orders(self, node: int) -> list[list[int]]:
-        """By content, the sites to try."""
-        distance = self.distance[node]
-        near = distance.argsort(kind="stable")[: np.isfinite(distance).sum()]
-        sites, usable = near.tolist(), self.usable[near].T.tolist()
-        return [
-            sorted((j for j, ok in zip(sites, row, strict=True) if ok), key=first.__ne__)
-            for row, first in zip(usable, self.first[node].tolist(), strict=True)
-        ]
+    def choices(self, node: int) -> Ints:
+        """The sites in reach, nearest first."""
+        rows = self.links.rows(node)
+        return self.links.site[rows][self.links.reach[rows]]
 
-    def shares(self, nodes: Ints, lost: int) -> Floats:
-        """[node, site, content]: where each of `nodes` sends what it would have sent to `lost`."""
-        distance = self.distance[nodes]
-        distance[:, lost] = np.inf
-        choices = np.isfinite(distance)[:, :, None] & self.usable
-        sites = np.arange(len(self.usable))[:, None]
-        rank = np.where(sites == self.first[nodes, None], -1.0, distance[:, :, None])
-        in_order = choices & (sites == np.where(choices, rank, np.inf).argmin(axis=1)[:, None])
-        weight = choices * self.weight[lost]
-        divided = weight * self.fits[lost] / (weight.sum(axis=1, keepdims=True) + _TINY)
-        shares: Floats = np.where(self.weight[lost].any(axis=0), divided, in_order)
-        return shares
+    def divisions(self, node: int, lost: Ints, contents: Ints) -> Floats:
+        """[each of `lost` and `contents`, each of `choices`]: where the node sends that share."""
+        cells = lost[:, None], self.choices(node), contents[:, None]
+        weight = self.weight[cells]
+        divided: Floats = weight * self.fits[cells] / (weight.sum(axis=1, keepdims=True) + _TINY)
+        return divided
 
     def revised(
-        self, share: Floats, demand: Floats, capacity: Ints, contents: Bools
+        self,
+        share: Floats,
+        demand: Floats,
+        capacity: Ints,
+        bits: Floats,
+        bandwidth: Floats,
+        contents: Bools,
     ) -> tuple["Failover", Bools]:
         """The plan for a new split or `capacity`, and the [node] that it changes.
 
-        `demand` is in replicas' worth. Only `contents` are looked at, and each keeps its plan while
-        that is nearly as good.
+        `demand` is in replicas' worth, and `bits` is what one replica's worth sends in a second.
+        Only `contents` are looked at, and each keeps its plan while that is nearly as good.
         """
-        share, demand, capacity = share[..., contents], demand[:, contents], capacity[:, contents]
-        flow, usable = share * demand[:, None], capacity > 0
-        spare = (capacity - site_load(share, demand)).clip(min=0)
-        arrays: list[Any] = [self.usable, self.first, self.weight, self.fits]
-        old = Failover(self.distance, *(array[..., contents] for array in arrays))
-        excess = old._stranded(flow, spare)
-        same_sites = (usable == old.usable).all(axis=0)
-        slack = _WORTH_SENDING * flow.sum(axis=0)
-        if same_sites.all() and (excess <= slack).all():
-            return self, np.zeros(len(share), dtype=bool)
+        links, usable = self.links, capacity > 0
+        load = site_load(links, share, demand)
+        room = _room(load, capacity, bits, bandwidth)
+        traffic = _Traffic(share, demand, np.flatnonzero(contents), load * contents, room)
+        excess, slack = traffic.stranded(self), _WORTH_SENDING * load
+        new_sites = (usable != self.usable) & contents
+        if not (looked := new_sites.any(axis=0) | (excess > slack).any(axis=0)).any():
+            return self, np.zeros(links.nodes, dtype=bool)
 
-        new = _planned(self.distance, flow, spare, usable)
-        chosen = ~same_sites | (excess > new._stranded(flow, spare) + slack).any(axis=0)
-        divided = (old.weight + new.weight).any(axis=1)
-        changed = (np.isfinite(self.distance) @ (usable != old.usable)) | (new.first != old.first)
-        changed |= ((share > 0) & divided).any(axis=1)
+        traffic = replace(traffic, contents=np.flatnonzero(looked), load=load * looked)
+        new = traffic.planned(links, usable)
+        better = (excess > traffic.stranded(new) + slack).any(axis=0)
+        chosen = looked & (new_sites.any(axis=0) | better)
+        divided = (self.weight + new.weight).any(axis=1) & chosen
+        affected = (new_sites[links.site] & links.reach[:, None]) | (
+            (share > 0) & divided[links.site]
+        )
+        changed = links.by_node(np.asarray(affected.any(axis=1)))
+        changed |= ((new.first != self.first) & chosen).any(axis=1)
+        return Failover(
+            links,
+            np.where(chosen, usable, self.usable),
+            np.where(chosen, new.first, self.first),
+            np.where(chosen, new.weight, self.weight),
+            np.where(chosen, new.fits, self.fits),
+        ), changed
 
-        columns = np.flatnonzero(contents)[chosen]
-        merged = [array.copy() for array in arrays]
-        for array, part in zip(merged, (usable, new.first, new.weight, new.fits), strict=True):
-            array[..., columns] = part[..., chosen]
-        return Failover(self.distance, *merged), changed[:, chosen].any(axis=1)
 
-    def _stranded(self, flow: Floats, spare: Floats) -> Floats:
+def _room(load: Floats, capacity: Ints, bits: Floats, bandwidth: Floats) -> Floats:
+    """[lost site, site, content]. The contents of a lost site share the bandwidth that is left."""
+    room = np.repeat((capacity - load).clip(min=0)[None], len(load), axis=0)
+    if np.isfinite(bandwidth).any():
+        used = load @ bits
+        limited = np.flatnonzero(np.isfinite(bandwidth))
+        times = (bandwidth - used).clip(min=0)[limited] / (used[:, None] + _TINY)
+        most = np.where(bits > 0, times[:, :, None] * load[:, None], np.inf)
+        room[:, limited] = np.minimum(room[:, limited], most)
+    return room
+
+
+@dataclass(frozen=True)
+class _Traffic:
+    share: Floats
+    demand: Floats
+    contents: Ints
+    load: Floats
+    """[site, content]"""
+    room: Floats
+    """[lost site, site, content]"""
+
+    def stranded(self, plan: Failover) -> Floats:
         """[lost site, content]: what would go to the origin, or to a site with no room for it."""
-        stranded = np.zeros_like(spare)
-        for lost in np.flatnonzero(flow.any(axis=(0, 2))).tolist():
-            nodes = np.flatnonzero(flow[:, lost].any(axis=1))
-            moved = flow[nodes, lost]
-            taken = np.minimum(site_load(self.shares(nodes, lost), moved), spare)
-            stranded[lost] = moved.sum(axis=0) - taken.sum(axis=0)
+        stranded: Floats = self.load - np.minimum(self._taken(plan), self.room).sum(axis=1)
         return stranded
 
+    def planned(self, links: Links, usable: Bools) -> Failover:
+        run = promptly(_first_choices) if self.share.size <= _FEW else _first_choices
+        left = np.where(usable, self.room, -np.inf)
+        order = np.argsort(-self.demand.sum(axis=1), kind="stable")
+        first = run(*_arrays(links), self.share, self.demand, self.contents, order, left)
+        nothing = np.zeros_like(self.room)
+        plan = Failover(links, usable, first, nothing, nothing)
+        short = self.stranded(plan) > _WORTH_SENDING / 10 * self.load
+        if not short.any():
+            return plan
 
-def _planned(distance: Floats, flow: Floats, spare: Floats, usable: Bools) -> Failover:
-    weight = np.zeros((len(spare), *spare.shape))
-    fits = np.zeros_like(weight)
-    plan = Failover(distance, usable, _first_choices(distance, flow, spare, usable), weight, fits)
-    short = plan._stranded(flow, spare) > _WORTH_SENDING / 10 * flow.sum(axis=0)
-    for lost in np.flatnonzero(short.any(axis=1)).tolist():
-        nodes = np.flatnonzero(flow[:, lost].any(axis=1))
-        reach = np.isfinite(distance[nodes]) & (np.arange(len(spare)) != lost)
-        weight[lost], fits[lost] = _balanced(reach.astype(float), flow[nodes, lost], spare, usable)
-        weight[lost] *= short[lost]
-    return plan
-
-
-def _first_choices(distance: Floats, flow: Floats, spare: Floats, usable: Bools) -> Ints:
-    """For the loss of each node's main site: the nearest site with room, or else the roomiest."""
-    nodes, sites, contents = flow.shape
-    main, columns = flow.argmax(axis=1), np.arange(contents)
-    moved = flow.max(axis=1)
-    room = np.repeat(np.where(usable, spare, -np.inf)[None], sites, axis=0)
-    room[np.arange(sites), np.arange(sites)] = -np.inf
-    first = np.zeros((nodes, contents), dtype=np.int64)
-    for node in np.argsort(-moved.sum(axis=1), kind="stable").tolist():
-        near = distance[node].argsort(kind="stable")[: np.isfinite(distance[node]).sum()]
-        if near.size:
-            left = room[main[node], near[:, None], columns] - moved[node]
-            first[node] = near[np.minimum(left, 0).argmax(axis=0)]
-            room[main[node], first[node], columns] -= moved[node]
-    return first
-
-
-def _balanced(reach: Floats, moved: Floats, spare: Floats, usable: Bools) -> tuple[Floats, Floats]:
-    """Weights [site, content] that fill the sites' spare capacity evenly, and the part that fits.
-
-    Weights in proportion to `spare` do so when all nodes reach the same sites. Otherwise each pass
-    takes weight from the sites that got too much.
-    """
-    room = usable * (spare + _TINY)
-    weight = room
-    for remaining in reversed(range(_BALANCING_PASSES)):
-        weight = usable * np.maximum(weight / (weight.max(axis=0) + _TINY**2), 1e-6)
-        taken = weight * (reach.T @ (moved / (reach @ weight + _TINY)))
-        ratio = np.divide(room, taken, out=np.ones_like(room), where=taken > 0)
-        if remaining:
+        # Weights in proportion to the room fill it evenly when all nodes reach the same sites.
+        # Otherwise each pass takes weight from the sites that got too much.
+        allowed = short[:, None] & usable & ~np.eye(links.sites, dtype=bool)[:, :, None]
+        traffic = replace(self, contents=np.flatnonzero(short.any(axis=0)))
+        weight = room = self.room + _TINY
+        for _ in range(_BALANCING_PASSES):
+            weight = allowed * np.maximum(
+                weight / (weight * allowed).max(axis=1, keepdims=True).clip(min=_TINY**2), 1e-6
+            )
+            plan = replace(plan, weight=weight, fits=np.ones_like(weight))
+            taken = traffic._taken(plan)
+            ratio = np.divide(room, taken, out=np.ones_like(room), where=taken > 0)
             weight = weight * ratio.clip(1e-3, 1e3)
-    return weight, np.minimum(ratio, 1)
+        return replace(plan, fits=np.minimum(ratio, 1))
+
+    def _taken(self, plan: Failover) -> Floats:
+        run = promptly(_diverted) if self.share.size <= _FEW else _diverted
+        traffic = *_arrays(plan.links), self.share, self.demand, self.contents
+        return run(*traffic, plan.usable, plan.first, plan.weight, plan.fits)
+
+
+def _arrays(links: Links) -> tuple[Ints, Ints, Ints]:
+    """Each node's first link and the end of those in reach, and the links' sites."""
+    starts = links.start[:-1]
+    return starts, starts + links.by_node(links.reach.astype(float)).astype(np.int64), links.site
+
+
+@kernel
+def _diverted(
+    start: Ints,
+    end: Ints,
+    site: Ints,
+    share: Floats,
+    demand: Floats,
+    contents: Ints,
+    usable: Bools,
+    first: Ints,
+    weight: Floats,
+    fits: Floats,
+) -> Floats:
+    """[lost site, site, content]: the load that the proxies would send on."""
+    taken = np.zeros_like(weight)
+    for node in range(len(start)):
+        for link in range(start[node], end[node]):
+            lost = site[link]
+            for c in contents:
+                if share[link, c] == 0:
+                    continue
+                moved, total, choice = share[link, c] * demand[node, c], 0.0, -1
+                for other in site[start[node] : end[node]]:
+                    total += weight[lost, other, c]
+                    if (
+                        other != lost
+                        and usable[other, c]
+                        and (choice < 0 or other == first[node, c])
+                    ):
+                        choice = other
+                if total > 0:
+                    for other in site[start[node] : end[node]]:
+                        part = weight[lost, other, c] * fits[lost, other, c] / total
+                        taken[lost, other, c] += moved * part
+                elif choice >= 0:
+                    taken[lost, choice, c] += moved
+    return taken
+
+
+@kernel
+def _first_choices(
+    start: Ints,
+    end: Ints,
+    site: Ints,
+    share: Floats,
+    demand: Floats,
+    contents: Ints,
+    order: Ints,
+    room: Floats,
+) -> Ints:
+    """For the loss of each node's main site: the nearest site with room, or else the roomiest."""
+    first = np.zeros(demand.shape, dtype=np.int64)
+    for node in order:
+        for c in contents:
+            main, best, best_left = start[node], -1, -np.inf
+            for link in range(start[node], end[node]):
+                if share[link, c] > share[main, c]:
+                    main = link
+            for link in range(start[node], end[node]):
+                left = min(room[site[main], site[link], c] - share[main, c] * demand[node, c], 0.0)
+                if link != main and left > best_left:
+                    best, best_left = link, left
+            if best >= 0:
+                first[node, c] = site[best]
+                room[site[main], site[best], c] -= share[main, c] * demand[node, c]
+    return first

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
+from controller.base.links import Links
 from controller.config import Network
 from controller.control.forecast.calibrated import DemandForecast
-from controller.control.load import WHOLE, site_load, site_peak
-from controller.control.placement.problem import Plan
+from controller.control.load import WHOLE, site_load, site_std
 from controller.control.routing import route
-from controller.control.routing.held import Held
+from controller.control.routing.held import Held, served, with_splits
 
 _SURE, _MOST_DOUBT = 0.1, 0.3
 """A forecast is sure while its deviation is within the first share of it."""
@@ -21,19 +21,23 @@ _SLIVER = 1e-6
 
 @dataclass(frozen=True)
 class SplitRouter:
+    """Splits are [link, content]."""
+
     network: Network
     expected: DemandForecast
     known: Bools
     """[node, content]: demand has been measured at least once."""
     z: float
     min_shift: float
-    follow: Plan | None
-    """Use this plan's own split for each content whose replicas are all there."""
-    held: Held
+    follow: tuple[Ints, Floats] | None
+    """A plan's replicas and split. The split is used for each content that has them all."""
+    held: Held | None
     measured: Floats
     """[site, content]: the requests a second that the proxies counted there."""
     down: Bools | None
-    """[node, site, content]: the node's proxy cannot use the site."""
+    """[link, content]: the node's proxy cannot use the site."""
+    bits: Floats
+    """[content]: of one response."""
 
     @cached_property
     def load(self) -> Floats:
@@ -44,109 +48,128 @@ class SplitRouter:
         return self.measured / self.network.capacity
 
     @cached_property
+    def replica_bits(self) -> Floats:
+        return self.bits * self.network.capacity
+
+    @cached_property
     def reporting(self) -> Bools:
         return np.asarray(self.known.any(axis=1))
 
-    def peak(self, share: Floats) -> Floats:
-        return site_peak(share, self.expected.mean[0], self.expected.std[0], self.z)
+    def peak(self, share: Floats, placed: Floats | None = None) -> Floats:
+        """[site, content]: the load that is exceeded only with the accepted risk."""
+        links = self.network.links
+        share = served(links, self.held, share, placed)
+        mean, std = self.expected.mean[0], self.expected.std[0]
+        return site_load(links, share, mean) + self.z * site_std(links, share, std)
 
     def needed(self, share: Floats) -> Floats:
-        return self.peak(self.held.served(share)) / self.network.capacity
+        return self.peak(share) / self.network.capacity
 
     def pinned(self, serving: Ints, current: Floats) -> Bools:
-        network = self.network
-        pinned = np.zeros_like(network.pinned)
-        if (nodes := network.pinned_nodes).size:
-            share = network.pinned_share
-            usable = ~self._broken(share, serving, nodes)
-            # A pin waits for its replicas, but once in force it is the operator's word.
-            load = site_load(share, self.load[nodes])
-            carried = ~((share > 0) & (load > serving * (1 + _SLIVER))).any(axis=1)
-            in_force = (abs(share - current[nodes]) < 1 - WHOLE).all(axis=1)
-            pinned[nodes] = network.pinned[nodes] & usable & (carried | in_force)
-        return pinned
+        network, links, share = self.network, self.network.links, self.network.pinned_share
+        if not network.has_pins:
+            return network.pinned
+        # A pin waits for its replicas, but once in force it is the operator's word.
+        load = site_load(links, share, self.load)
+        over = (load > serving * (1 + _SLIVER)) | (load @ self.replica_bits > network.bandwidth)[
+            :, None
+        ]
+        waiting = links.by_node((share > 0) & over[links.site])
+        waiting &= links.by_node(abs(share - current) > 1 - WHOLE)
+        return network.pinned & ~waiting & ~self.broken(serving, share)
 
     def split(self, serving: Ints, current: Floats, contents: Bools) -> Floats:
-        share, held, network = current.copy(), self.held, self.network
-        pinned, nodes = self.pinned(serving, current), network.pinned_nodes
-        obeyed = pinned[nodes] & (held.free[nodes] > 0)
-        held = held.with_splits(nodes, network.pinned_share, obeyed)
+        network, links, held = self.network, self.network.links, self.held
+        pinned = self.pinned(serving, current)
+        if network.has_pins:
+            obeyed = pinned & (held.free > 0) if held else pinned
+            held = with_splits(links, held, network.pinned_share, obeyed)
 
-        routed = contents
+        share, routed = current, contents
         if self.follow and not held:
-            complete = contents & (serving >= self.follow.replicas).all(axis=0)
-            complete &= ~self._broken(self.follow.share, serving).any(axis=0)
-            share[..., complete] = self.follow.share[..., complete]
-            routed = contents & ~complete
+            replicas, planned = self.follow
+            complete = contents & (serving >= replicas).all(axis=0)
+            complete &= ~self.broken(serving, planned).any(axis=0)
+            share, routed = np.where(complete, planned, current), contents & ~complete
         if routed.any():
-            chosen = slice(None) if routed.all() else routed
-            share[..., chosen] = self._route(serving, current[..., chosen], chosen, held)
+            share = self._route(serving, share, routed, held)
 
         # Unknown demand looks like none, and would all be sent to the nearest site. After a
         # restart at peak, the split in force is the better guess. So it is for a node that takes
         # no new split.
-        if (unrouted := routed & (~self.known | (held.free == 0))).any():
-            placed = current.sum(axis=1)
+        unrouted = ~self.known | (held.free == 0) if held else ~self.known
+        if (unrouted := unrouted & routed).any():
+            placed = links.by_node(current)
             # A share for the origin stands too, but only until the content's first counters: a
             # node that never reports must not shed for ever.
             whole = (placed >= WHOLE) | ((placed > 0) & ~self.known.any(axis=0))
-            stays = unrouted & whole & ~self._broken(current, serving)
-            share = np.where(stays[:, None], current, share)
-        share[nodes] = np.where(
-            (pinned[nodes] & contents)[:, None], network.pinned_share, share[nodes]
-        )
+            stays = unrouted & whole & ~self.broken(serving, current)
+            share = np.where(stays[links.node], current, share)
+        if network.has_pins:
+            share = np.where((pinned & contents)[links.node], network.pinned_share, share)
         return share
 
     def strained(self, serving: Ints, share: Floats) -> Bools:
+        links = self.network.links
         over = self.needed(share) > serving * (1 + _SLIVER)
-        short = (np.einsum("ijc,jc->ic", share, over) > 0) | (share.sum(axis=1) < WHOLE)
-        relief: Bools = np.isfinite(self.network.distance).T @ short
-        return relief
+        short = links.by_node((share > 0) & over[links.site]) | (links.by_node(share) < WHOLE)
+        return links.by_site(short[links.node] & links.reach[:, None])
 
     def broken(self, serving: Ints, share: Floats) -> Bools:
-        return self._broken(share, serving)
-
-    def _broken(self, share: Floats, serving: Ints, nodes: Ints | slice = slice(None)) -> Bools:
-        unusable = ~np.isfinite(self.network.distance[nodes, :, None]) | (serving == 0)
+        links = self.network.links
+        unusable = (serving == 0)[links.site] | ~links.reach[:, None]
         if self.down is not None:
-            unusable |= self.down[nodes]
-        return np.asarray(((share > 0) & unusable).any(axis=1))
+            unusable |= self.down
+        return links.by_node((share > 0) & unusable)
 
-    def _route(self, serving: Ints, current: Floats, contents: Bools | slice, held: Held) -> Floats:
+    def _route(self, serving: Ints, current: Floats, contents: Bools, held: Held | None) -> Floats:
+        network, links = self.network, self.network.links
         mean, std = self.expected.mean[0], self.expected.std[0]
-        capacity = serving * self.network.capacity
-        free_mean, free_std = (mean * held.free)[:, contents], (std * held.free)[:, contents]
+        capacity, bandwidth = serving * network.capacity, network.bandwidth
+        taken = margin = np.zeros_like(capacity)
+        if held:
+            taken, margin = site_load(links, held.share, mean), site_std(links, held.share, std)
+            mean, std = mean * held.free, std * held.free
+            bandwidth = (bandwidth - taken @ self.bits).clip(min=0)
 
-        def around(taken: Floats | float) -> Floats:
+        def around(taken: Floats, contents: Bools, current: Floats) -> Floats:
             return route(
-                distance=self.network.distance,
-                capacity=np.maximum(capacity - taken, _SLIVER * capacity)[:, contents],
-                mean=free_mean,
-                std=free_std,
+                links=links,
+                capacity=np.maximum(capacity - taken, _SLIVER * capacity),
+                mean=mean,
+                std=std,
                 z=self.z,
                 current=current,
                 min_shift=self.min_shift,
-                down=None if self.down is None else self.down[..., contents],
+                contents=contents,
+                down=self.down,
+                bits=self.bits,
+                bandwidth=bandwidth,
             )
 
-        share = around(held.load(mean) + self.z * held.std(std) if held else 0.0)
-        if held and (shedding := ((share.sum(axis=1) < WHOLE) & (free_mean > 0)).any(axis=0)).any():
+        share = around(taken + self.z * margin, contents, current)
+        placed = links.by_node(share)
+        shedding = (placed < WHOLE) & (mean > 0) & contents
+        if not shedding.any():
+            return share
+        if held:
             # No margin is worth sending traffic to the origin.
-            share = np.where(shedding, around(held.load(mean)), share)
-        return limit_origin_share(share, free_mean, free_std)
+            again = np.asarray(shedding.any(axis=0))
+            share = around(taken, again, np.where(again, current, share))
+        return limit_origin_share(links, share, mean, std * contents)
 
 
-def limit_origin_share(share: Floats, mean: Floats, std: Floats) -> Floats:
+def limit_origin_share(links: Links, share: Floats, mean: Floats, std: Floats) -> Floats:
     """`share`, with less sent to the origin where the forecast is a guess.
 
     A split is in shares. If it sheds half of a burst that then does not come, the sites stand half
     empty while the origin serves.
     """
-    placed = share.sum(axis=1)
+    placed = links.by_node(share)
     doubt = np.divide(std - _SURE * mean, mean, out=np.zeros_like(mean), where=mean > 0)
     shedding = (placed > 0) & (placed < WHOLE) & (doubt > 0)
     if not shedding.any():
         return share
     kept = np.where(shedding, np.maximum(placed, 1 - doubt.clip(max=_MOST_DOUBT)), 1.0)
-    raised: Floats = share / kept[:, None]
+    raised: Floats = share / kept[links.node]
     return raised

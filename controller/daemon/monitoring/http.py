@@ -70,7 +70,10 @@ class _Routes:
         with suppress(ConnectionError):
             await response.prepare(request)
             if request.method == "GET":
-                for piece in metrics.render(self._telemetry):
+                if view := self._telemetry.view:
+                    # These take up to a second on a large network, and the view then keeps them.
+                    await asyncio.to_thread(lambda: (view.site_loss, view.unsurvived))
+                for piece in metrics.render(self._telemetry, view):
                     await response.write(piece)
                     # A write to a fast reader never waits, and so lets nothing else run.
                     await asyncio.sleep(0)

@@ -29,10 +29,13 @@ REFUSALS = (
 )
 
 
-def render(telemetry: Telemetry) -> Iterator[bytes]:
+def render(telemetry: Telemetry, view: View | None = None) -> Iterator[bytes]:
     """The text of `/metrics` in small pieces, all of them as of the first."""
     found = [*_process(telemetry), *_messages(telemetry), *_rounds(telemetry)]
-    if view := telemetry.view:
+    # A `view` that was prepared earlier fits the telemetry unless the config has changed since.
+    if not (view and telemetry.view and view.network is telemetry.view.network):
+        view = telemetry.view
+    if view:
         found += [
             *_settings(view),
             *_demand(view, telemetry),
@@ -146,6 +149,12 @@ def _settings(view: View) -> Iterator[Family]:
     )
     yield Family("cdn_site_max_replicas", "Replicas that fit.", network.max_replicas, [site])
     yield Family(
+        "cdn_site_max_bandwidth_bits_per_second",
+        "What the site may send. Absent with no limit.",
+        np.where(np.isfinite(network.bandwidth), network.bandwidth, np.nan),
+        [site],
+    )
+    yield Family(
         "cdn_site_drained",
         "1 while the config drains the site.",
         [settings.drain for settings in config.sites.values()],
@@ -236,6 +245,12 @@ def _service(view: View) -> Iterator[Family]:
         [site, content],
     )
     yield Family(
+        "cdn_bandwidth_bits_per_second",
+        "Load times the mean response size. Absent while no size is known.",
+        view.bits if view.response_size.any() else np.full(len(names.sites), np.nan),
+        [site],
+    )
+    yield Family(
         "cdn_overload_requests_per_second",
         "Load beyond the ready capacity of the sites that it is sent to.",
         (view.load - capacity).clip(min=0).sum(axis=0),
@@ -321,6 +336,18 @@ def _health(view: View, telemetry: Telemetry) -> Iterator[Family]:
         "1 for the state that the site is known to be in, 0 for the others.",
         [[state == condition for state in states] for condition in view.conditions],
         [site, ("state", states)],
+    )
+    yield Family(
+        "cdn_site_loss_ratio",
+        "Share of demand that the loss of this site would leave without capacity.",
+        view.site_loss,
+        [site],
+    )
+    yield Family(
+        "cdn_unsurvived_ratio",
+        "The same for the contents with survive: 1. Absent if there are none.",
+        view.unsurvived if view.network.survive.any() else np.full(len(names.sites), np.nan),
+        [site],
     )
     yield Family(
         "cdn_site_unreachable_nodes",

@@ -3,19 +3,19 @@ from math import nan
 import numpy as np
 import pytest
 
-from controller.base.names import Names
+from controller.base.links import Links
 from controller.control.demand.staleness import Staleness
 
-NAMES = Names(("paris", "rome"), ("ams", "fra", "mrs"), ("video", "web"))
+LINKS = Links.of(np.ones((2, 3)))
 REPLICAS = np.full((3, 2), 10)
-SHARE = np.array([[1, 0, 0], [0.5, 0.5, 0]])[:, :, None].repeat(2, axis=2)
+SHARE = np.array([[1, 0, 0], [0.5, 0.5, 0]])[:, :, None].repeat(2, axis=2).reshape(6, 2)
 BOTH = [[100, 100], [100, 100]]
 ONLY_PARIS = [[100, 100], [nan, nan]]
 NOBODY = [[nan, nan], [nan, nan]]
 
 
 def after(*samples, staleness=None):
-    staleness = staleness or Staleness(NAMES, patience=2)
+    staleness = staleness or Staleness(LINKS, 2, patience=2)
     for rates in samples:
         staleness.observe(np.array(rates, dtype=float), REPLICAS, SHARE)
     return staleness

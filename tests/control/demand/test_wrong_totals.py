@@ -102,8 +102,8 @@ def test_counts_by_site_become_shares_and_bytes_a_mean_size():
     by_site = {"video": {"ams": 700, "fra": 300, "origin": 60, "elsewhere": 40}}
     send(meter, 10, 1100, by_site=by_site, bytes={"video": 2_005_000})
     meter.sample(14)
-    share, known, age, size = meter.measured
-    assert share[0, :, 0].tolist() == [0.6, 0.3]
+    shares, known, age, size = meter.measured
+    assert [part.tolist() for part in shares[0]] == [[0, 1], [[0.6, 0], [0.3, 0]]]
     assert (known.tolist(), age.tolist()) == ([[True, False]], [0.4])
     assert size == pytest.approx([2000, np.nan], nan_ok=True)
 
@@ -125,4 +125,4 @@ def test_a_node_is_measured_only_if_all_its_reporters_count_by_site(both):
         send(meter, at, 10 * at, "b", by_site={"video": {"fra": 10 * at}} if both else None)
     meter.sample(10)
     assert meter.measured.by_site[0, 0] == both
-    assert meter.measured.share[0, :, 0].tolist() == ([0.75, 0.25] if both else [0, 0])
+    assert meter.measured.shares[0][1][:, 0].tolist() == ([0.75, 0.25] if both else [0])

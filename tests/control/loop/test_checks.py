@@ -16,8 +16,8 @@ ONE_NODE = {"paris": {"distances": {"ams": 5, "fra": 40}}}
 
 
 def route_to(monkeypatch, *shares):
-    def faulty(*, current, **_):
-        return np.broadcast_to(np.array(shares, float)[:, None], current.shape).copy()
+    def faulty(**_):
+        return np.array(shares, float)[:, None]
 
     monkeypatch.setattr(router, "route", faulty)
 

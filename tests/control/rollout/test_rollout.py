@@ -9,6 +9,7 @@ import pytest
 
 from controller.config import Network
 from controller.control.rollout import NEVER, Observed, Rollout, Target, Timing
+from tests.support.bench import Dense
 from tests.support.configs import config
 
 SITES = {"ams": 4, "fra": 4, "mrs": 6}
@@ -21,6 +22,7 @@ NETWORK = Network.from_config(
 )
 NAMES, LIMIT = NETWORK.names, NETWORK.max_replicas
 TIMING = Timing(confirm=True, warmup=10, ready_timeout=100, confirm_timeout=50, grace=0)
+LINKS = NETWORK.links
 AMS, FRA, MRS = range(3)
 
 
@@ -44,6 +46,26 @@ class EvenRouter:
         return np.zeros((2, 2), dtype=bool)
 
 
+class OnLinks:
+    """A router whose splits are [node, site, content], as the rollout wants it."""
+
+    def __init__(self, router):
+        self.router = router
+
+    def __getattr__(self, name):
+        return getattr(self.router, name)
+
+    def split(self, serving, current, contents):
+        share = self.router.split(serving, LINKS.dense(current), contents)
+        return LINKS.taken_from(np.broadcast_to(share, NAMES.shape))
+
+    def strained(self, serving, share):
+        return self.router.strained(serving, LINKS.dense(share))
+
+    def broken(self, serving, share):
+        return self.router.broken(serving, LINKS.dense(share))
+
+
 class World:
     """Agents act only when told to, so that a test decides every interleaving."""
 
@@ -57,11 +79,14 @@ class World:
         self.site_epoch, self.node_epoch = [NEVER] * 3, [NEVER] * 2
         self.share = np.zeros(NAMES.shape)
         self.site_mail, self.node_mail = [[], [], []], [[], []]
-        self.epoch = 0
+        self.epoch, self._adapted = 0, OnLinks(self.router)
 
     def step(self, paused=False):
+        if self._adapted.router is not self.router:
+            self._adapted = OnLinks(self.router)
         target = None if paused else Target(self.goal.copy(), self.goal.copy())
-        commands = self.rollout.step(target, self.fleet, self.router, self.now)
+        commands = self.rollout.step(target, self.fleet, self._adapted, self.now)
+        commands = commands and Dense(commands, LINKS)
         assert not self.rollout.take_breaches()
         if commands:
             assert commands.epoch > self.epoch
@@ -176,7 +201,7 @@ def test_a_move_adds_then_shifts_then_removes():
 
     world.settle(nodes=[])
     assert world.held[:, 0].tolist() == [2, 2, 0]
-    assert world.rollout.share[0, :, 0].tolist() == [0, 1, 0]
+    assert world.rollout.share[:3, 0].tolist() == [0, 1, 0]
     world.settle(nodes=[0])
     assert world.held[AMS, 0] == 2
     world.settle().assert_arrived()
@@ -260,7 +285,7 @@ def test_an_adopted_split_may_not_have_replaced_the_one_before_it_yet():
     for site in (AMS, FRA):
         world.rollout.adopt_site(site, np.array([2, 0]), 7)
     for node in range(2):
-        world.rollout.adopt_node(node, np.array([[0.0, 0], [1, 0], [0, 0]]), 7, 0)
+        world.rollout.adopt_splits({node: (7, np.array([[0.0, 0], [1, 0], [0, 0]]))}, 0)
     world.fleet.node_epoch[:] = 7, 6
     assert world.step().replicas[AMS, 0] == 2
     world.fleet.node_epoch[:] = 7
@@ -418,7 +443,7 @@ def test_what_is_adopted_is_restated_unchanged_at_a_higher_epoch():
     rollout, world.fleet.heard[:] = world.rollout, False
     rollout.adopt_site(AMS, np.array([2, 0]), 7)
     assert (rollout.epoch, rollout.sent[AMS], rollout.sites.ready[AMS, 0]) == (7, 7, 2)
-    rollout.adopt_node(1, share, 9, 0)
+    rollout.adopt_splits({1: (9, share)}, 0)
     assert rollout.split_epochs.tolist() == [NEVER, 9]
     commands = world.step(paused=True)
     assert (commands.epoch, commands.replicas[AMS, 0]) == (10, 2)
@@ -429,8 +454,8 @@ def test_a_faulty_split_is_withheld_for_its_content_alone():
     world = World().settle([[1, 1], [0, 0], [0, 0]])
     rollout, faulty = world.rollout, EvenRouter()
     faulty.split = lambda *_: np.array([[[0.5, -1], [0, 0], [0, 1]]] * 2)
-    commands = rollout.step(Target(world.goal, world.goal), world.fleet, faulty, 0)
-    assert commands.share[:, AMS].tolist() == [[0.5, 1]] * 2
+    commands = rollout.step(Target(world.goal, world.goal), world.fleet, OnLinks(faulty), 0)
+    assert commands.share[AMS::3].tolist() == [[0.5, 1]] * 2
     assert rollout.take_breaches() == [("split", 1, "a share is negative")]
     assert rollout.take_breaches() == []
 
@@ -438,7 +463,9 @@ def test_a_faulty_split_is_withheld_for_its_content_alone():
 def test_a_node_gets_no_first_split_while_one_is_withheld():
     world = World()
     world.router.split = lambda *_: np.ones(NAMES.shape)
-    commands = world.rollout.step(Target(world.goal, world.goal), world.fleet, world.router, 0)
+    commands = world.rollout.step(
+        Target(world.goal, world.goal), world.fleet, OnLinks(world.router), 0
+    )
     assert commands.nodes.tolist() == []
     assert [breach.place for breach in world.rollout.take_breaches()] == [0, 1]
 
@@ -484,7 +511,9 @@ def test_an_order_that_fails_its_check_is_withheld_for_its_site_alone(monkeypatc
     world = World().settle([[1, 0], [1, 0], [1, 0]])
     faults = [("one", np.arange(3) == AMS), ("another", np.arange(3) == MRS)]
     monkeypatch.setattr("controller.control.rollout.rollout.order_faults", lambda *_, **__: faults)
-    commands = world.rollout.step(Target(*[2 * world.goal] * 2), world.fleet, world.router, 0)
+    commands = world.rollout.step(
+        Target(*[2 * world.goal] * 2), world.fleet, OnLinks(world.router), 0
+    )
     assert commands.replicas[:, 0].tolist() == [1, 2, 1]
     assert world.rollout.take_breaches() == [("replicas", AMS, "one"), ("replicas", MRS, "another")]
 
@@ -499,7 +528,7 @@ def test_a_restart_remembers_the_old_split_of_a_silent_agent():
 def test_a_single_adopted_replica_waits_for_the_nodes_too():
     world = World()
     world.rollout.adopt_site(AMS, np.array([1, 0]), 7)
-    world.rollout.adopt_node(0, np.zeros((3, 2)), 7, 0)
+    world.rollout.adopt_splits({0: (7, np.zeros((3, 2)))}, 0)
     assert world.rollout.sites.ready.tolist() == [[1, 0], [0, 0], [0, 0]]
     assert world.step().replicas[AMS, 0] == 1
 

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from controller.base.links import Links
 from controller.control.routing.failover import Failover
 from controller.daemon.outbox import encode
 from controller.protocol.messages import Topics
@@ -13,20 +14,34 @@ from tests.support.bench import Bench
 INF = np.inf
 
 
-def plan_for(distance, share, demand, capacity):
+def revised(plan, share, demand, capacity, bandwidth=None):
+    """For one content, whose replicas each send one bit a second."""
     share, demand = np.array(share, float)[..., None], np.array(demand, float)[:, None]
-    empty = Failover.empty(np.array(distance, float), 1)
-    return empty.revised(share, demand, np.array(capacity)[:, None], np.ones(1, bool))[0]
+    bandwidth = np.array(bandwidth or [INF] * len(capacity), float)
+    limits = np.array(capacity)[:, None], np.ones(1), bandwidth
+    return plan.revised(plan.links.taken_from(share), demand, *limits, np.ones(1, bool))
+
+
+def plan_for(distance, *traffic):
+    return revised(Failover.empty(Links.of(np.array(distance, float)), 1), *traffic)[0]
 
 
 def load_after(plan, lost, demand):
-    return np.array(demand) @ plan.shares(np.arange(len(demand)), lost)[..., 0]
+    load = np.zeros(plan.links.sites)
+    for node, rate in enumerate(demand):
+        load[plan.choices(node)] += rate * plan.divisions(node, np.array([lost]), np.array([0]))[0]
+    return load
 
 
 def test_nodes_take_turns_at_the_nearest_site_with_room():
     plan = plan_for([[1, 2, 3]] * 2, [[1, 0, 0]] * 2, [5, 4], [9, 6, 6])
-    assert [plan.orders(node) for node in range(2)] == [[[1, 0, 2]], [[2, 0, 1]]]
+    assert plan.first.tolist() == [[1], [2]]
     assert not plan.weight.any()
+
+
+def test_bandwidth_limits_what_a_site_takes_over():
+    plan = plan_for([[1, 2, 3]], [[1, 0, 0]], [9], [9, 20, 6], [INF, 3, INF])
+    assert load_after(plan, 0, [9]) == pytest.approx([0, 3, 6])
 
 
 def test_a_share_that_no_one_site_can_carry_is_divided():
@@ -46,9 +61,8 @@ def test_what_fits_nowhere_is_left_to_the_origin():
 
 def test_a_plan_that_is_still_good_is_not_sent_again():
     plan = plan_for([[1, 2, 3]], [[1, 0, 0]], [9], [9, 6, 4])
-    share, every = np.array([[[1.0], [0], [0]]]), np.ones(1, bool)
-    assert not plan.revised(share, np.array([[9.5]]), np.array([[9], [6], [4]]), every)[1].any()
-    assert plan.revised(share, np.array([[9.0]]), np.array([[9], [2], [8]]), every)[1].all()
+    assert not revised(plan, [[1, 0, 0]], [9.5], [9, 6, 4])[1].any()
+    assert revised(plan, [[1, 0, 0]], [9], [9, 2, 8])[1].all()
 
 
 def test_a_split_names_only_ready_sites_and_ends_with_the_origin():
@@ -56,7 +70,7 @@ def test_a_split_names_only_ready_sites_and_ends_with_the_origin():
     sites = {name: {"fixed": {"video": n}} for name, n in counts.items()}
     nodes = {"paris": {"distances": {"ams": 1, "fra": 2, "lon": 3, "waw": 4}}}
     bench = Bench(sites=sites, access_nodes=nodes).run([1250], 60)
-    [message] = encode(bench.commands[-1], bench.loop.names, Topics("cdn"))
+    [message] = encode(bench.commands[-1].whole, bench.loop.names, Topics("cdn"))
     body = json.loads(message.payload)
     assert body["split"] == {"video": {"ams": 1}}
     assert body["fallback"] == {"video": ["fra", "ams", "lon", "origin"]}

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from controller.base.links import Links
 from controller.control import routing
 from tests.support.problems import scattered
 
@@ -14,9 +15,14 @@ def engine(request, monkeypatch):
     return request.param
 
 
+def dense_route(distance, current, **others):
+    links = Links.of(distance, np.ones(distance.shape, bool))
+    return links.dense(routing.route(links=links, current=links.taken_from(current), **others))
+
+
 def route(distance, capacity, mean, current, std=0.0, min_shift=0.02):
     """For one content."""
-    return routing.route(
+    return dense_route(
         distance=np.array(distance, float),
         capacity=np.array(capacity, float)[:, None],
         mean=np.array(mean, float)[:, None],
@@ -96,7 +102,7 @@ def test_any_split_becomes_a_lawful_one(seed):
     case, random = scattered(seed, 12, 5, 3), np.random.default_rng(seed)
     capacity = 100.0 * random.integers(0, 5, case.replicas.shape)
     mean = case.demand * (random.random(case.demand.shape) > 0.1)
-    share = routing.route(
+    share = dense_route(
         distance=case.distance,
         capacity=capacity,
         mean=mean,

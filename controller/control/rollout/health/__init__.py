@@ -120,7 +120,8 @@ class Health:
             return np.zeros_like(self._reach)
         if last[0] is checks and np.array_equal(last[1], serving):
             return self._blocked
-        blocked: Bools = (checks.down & serving).any(axis=2) & self._reach
+        fails = (checks.down & serving[checks.links.site]).any(axis=1)
+        blocked: Bools = checks.links.dense(np.asarray(fails)) & self._reach
         return blocked
 
     def _state(

@@ -73,6 +73,7 @@ def _network(view: View, content: str | None, age: Floats, silent: Bools) -> Jso
     chosen = slice(None) if content is None else each[content]
     return {
         "total": _totals(view, chosen),
+        "site_loss": _site_loss(view),
         "contents": [{"name": name, **_totals(view, alone)} for name, alone in each.items()],
         "sites": [_site(view, j, chosen) for j in range(len(names.sites))],
         "nodes": [_node(view, i, chosen, age[i], silent[i]) for i in range(len(names.nodes))],
@@ -95,6 +96,14 @@ def _totals(view: View, chosen: slice) -> Json:
     }
 
 
+def _site_loss(view: View) -> Json:
+    """The worst single loss, over all contents."""
+    j = int(view.site_loss.argmax())
+    share = round(float(view.site_loss[j]), 4)
+    site = view.network.names.sites[j] if share else None
+    return {"site": site, "share": share, "survive": bool(view.network.survive.any())}
+
+
 def _site(view: View, j: int, chosen: slice) -> Json:
     network = view.network
     name = network.names.sites[j]
@@ -115,6 +124,8 @@ def _site(view: View, j: int, chosen: slice) -> Json:
         "desired": int(desired.sum()),
         "load": _number(load.sum()),
         "capacity": _number(capacity.sum()),
+        "bandwidth": _number(view.bits[j]) if view.response_size.any() else None,
+        "max_bandwidth": _number(network.bandwidth[j]),
         "replicas": {
             content: dict(zip(keys, cell, strict=True)) for content, *cell in cells if any(cell)
         },
@@ -127,7 +138,7 @@ def _node(view: View, i: int, chosen: slice, age: float, silent: bool) -> Json:
     targets = *view.network.names.sites, ORIGIN
 
     def named(shares: Floats) -> dict[str, float]:
-        share = shares[i, :, chosen] @ (weight / weight.sum())
+        share = view.network.links.at_sites(i, shares[:, chosen]) @ (weight / weight.sum())
         share = np.append(share, 1 - share.sum()).round(4)
         return {targets[j]: float(share[j]) for j in np.flatnonzero(share > 0)}
 

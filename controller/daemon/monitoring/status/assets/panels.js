@@ -19,7 +19,7 @@ const cut = (shown, all, what, hint) =>
 const hues = (status) =>
   new Map(status.sites.map((site, n) => [site.name, 60 + ((190 + n * 173) % 280)]));
 
-function drawTiles({ total, epsilon, sites }) {
+function drawTiles({ total, epsilon, sites, site_loss: loss }) {
   const tile = (title, figure, detail, tone) =>
     html("div", { class: `tile ${tone || ""}` },
       html("dt", { class: "quiet" }, title),
@@ -39,6 +39,9 @@ function drawTiles({ total, epsilon, sites }) {
     tile("To origin", rate(total.overflow),
       `${percent(total.demand ? total.overflow / total.demand : 0)} of demand`,
       total.overflow > 0 && "error"),
+    tile("If a site is lost", percent(total.demand ? loss.share : null),
+      loss.site ? `stranded without ${loss.site}` : "stranded at worst",
+      loss.survive && loss.share > 0.05 && "warning"),
     tile("Forecast error", percent(total.forecast_error),
       `last value: ${percent(total.last_value_error)}`));
 }
@@ -62,7 +65,8 @@ function drawSites(status, matches, chooseContent) {
         site.state !== "online" && pill(STATE_TONES[site.state] ?? "info", site.state),
         !site.online && site.state !== "drained" && pill("warning", "no agent"),
         stalled(site) && pill("warning", "stalled")),
-      html("td", {}, rate(site.load)),
+      html("td", {}, rate(site.load), site.max_bandwidth && site.bandwidth != null &&
+        html("div", { class: "quiet" }, `${percent(site.bandwidth / site.max_bandwidth)} of bandwidth`)),
       html("td", { class: site.load > site.capacity ? "error" : "" },
         percent(site.capacity ? site.load / site.capacity : null)),
       html("td", {}, whole(site.slots_used), html("span", { class: "quiet" }, ` / ${whole(site.max_replicas)}`)),
