@@ -15,7 +15,8 @@ LARGE = 200_000
 def site_load(links: Links, share: Floats, rates: Floats) -> Floats:
     """[site, content], from `share` [link, content] and `rates` [node, content]."""
     if share.size < LARGE:
-        return links.by_site(share * rates[links.node])
+        load: Floats = links.by_site(share * rates[links.node])
+        return load
     return _summed(links.node, links.site, links.sites, share, np.ascontiguousarray(rates), False)
 
 

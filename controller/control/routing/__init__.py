@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from controller.base.arrays import Bools, Floats
+from controller.base.arrays import Bools, Floats, Ints
 from controller.base.links import Links
 from controller.control.routing.local_search import diffused
 from controller.control.routing.lp import optimised
@@ -42,6 +42,33 @@ def route(
     is true. The mean load, at `bits` [content] a response, stays within `bandwidth` [site].
     """
     chosen = np.arange(mean.shape[1]) if contents is None else np.flatnonzero(contents)
+    share = _routed(links, capacity, mean, std, z, current, min_shift, chosen, down)
+    if bits is None or bandwidth is None or not np.isfinite(bandwidth).any():
+        return share
+    # A site that is over its bandwidth is given less capacity, which moves the excess on.
+    for _ in range(links.sites + 1):
+        load = links.by_site(share * mean[links.node])
+        sent = load @ bits
+        if not (over := sent > bandwidth * (1 + TOLERANCE)).any():
+            break
+        kept = np.divide(bandwidth, sent, out=np.ones_like(sent), where=over)[:, None]
+        capacity = np.where(over[:, None] & (bits > 0), load * kept, capacity)
+        chosen = np.union1d(chosen, np.flatnonzero((load * bits)[over].any(axis=0)))
+        share = _routed(links, capacity, mean, std, z, share, min_shift, chosen, down)
+    return share
+
+
+def _routed(
+    links: Links,
+    capacity: Floats,
+    mean: Floats,
+    std: Floats,
+    z: float,
+    current: Floats,
+    min_shift: float,
+    chosen: Ints,
+    down: Bools | None,
+) -> Floats:
     share = current.copy()
     share[np.ix_(~links.reach, chosen)] = 0
     if not (chosen.size and links.reach.any()):
@@ -72,10 +99,6 @@ def route(
         changed = wrong.any(axis=1) | _better(part, new, old)
         split[some[changed]] = new[changed]
     share[np.ix_(link[real], chosen)] = split[:, real].T
-    if bits is not None and bandwidth is not None and np.isfinite(bandwidth).any():
-        sent = links.by_site(share * mean[links.node]) @ bits
-        kept = np.divide(bandwidth, sent, out=np.ones_like(sent), where=sent > bandwidth)
-        share[:, chosen] *= np.where(bits[chosen] > 0, kept[links.site, None], 1.0)
     return share
 
 

@@ -10,7 +10,7 @@ from controller.base.compiled import kernel, promptly
 from controller.base.links import Links
 from controller.control.load import site_load
 
-_BALANCING_PASSES = 6
+_BALANCING_PASSES = 8
 _WORTH_SENDING = 0.05
 """A new plan replaces one that strands this much more of a lost site's load."""
 _FEW = 2_000

@@ -113,7 +113,8 @@ class SplitRouter:
         links = self.network.links
         over = self.needed(share) > serving * (1 + _SLIVER)
         short = links.by_node((share > 0) & over[links.site]) | (links.by_node(share) < WHOLE)
-        return links.by_site(short[links.node] & links.reach[:, None])
+        relief: Bools = links.by_site(short[links.node] & links.reach[:, None])
+        return relief
 
     def broken(self, serving: Ints, share: Floats) -> Bools:
         links = self.network.links

@@ -53,7 +53,7 @@ class OnLinks:
         self.router = router
 
     def __getattr__(self, name):
-        return getattr(self.router, name)
+        return getattr(object.__getattribute__(self, "router"), name)
 
     def split(self, serving, current, contents):
         share = self.router.split(serving, LINKS.dense(current), contents)
