@@ -23,9 +23,11 @@ def site_load(links: Links, share: Floats, rates: Floats) -> Floats:
 def site_std(links: Links, share: Floats, std: Floats) -> Floats:
     """[site, content]: the standard deviation of the load, if the nodes are independent."""
     if share.size < LARGE:
-        return np.sqrt(links.by_site((share * std[links.node]) ** 2))
-    std = np.ascontiguousarray(std)
-    return np.sqrt(_summed(links.node, links.site, links.sites, share, std, True))
+        variance: Floats = links.by_site((share * std[links.node]) ** 2)
+    else:
+        std = np.ascontiguousarray(std)
+        variance = _summed(links.node, links.site, links.sites, share, std, True)
+    return np.sqrt(variance)
 
 
 def dense_load(share: Floats, rates: Floats) -> Floats:

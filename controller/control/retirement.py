@@ -34,7 +34,7 @@ class InForce(NamedTuple):
 
     @classmethod
     def from_snapshot(cls, commanded: Snapshot, names: Names) -> Self:
-        commanded, node, site = stored_links(commanded)
+        node, site = stored_links(commanded)
         values = {key: entry.values for key, entry in commanded.items()}
         used = np.zeros(names.shape[:2], dtype=bool)
         for key in ("rollout.shifts.share", "rollout.shifts.earlier"):

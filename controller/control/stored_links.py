@@ -14,23 +14,15 @@ def with_links(snapshot: Snapshot, links: Links) -> Snapshot:
     return snapshot | {_KEY: saved([links.node, links.site], "end", "link")}
 
 
-def stored_links(snapshot: Snapshot) -> tuple[Snapshot, Ints, Ints]:
-    """`snapshot` with its splits on links, and the node and site of each link.
-
-    Format 1 held splits on every pair. The pairs that had any share become its links.
-    """
-    if _KEY in snapshot:
-        node, site = snapshot[_KEY].values
-        return snapshot, node, site
-    dense = {k: v for k, (axes, v) in snapshot.items() if axes == ("node", "site", "content")}
-    node, site = np.nonzero(np.any([values.any(axis=2) for values in dense.values()], axis=0))
-    splits = {key: AxisArray(("link", "content"), v[node, site]) for key, v in dense.items()}
-    return snapshot | splits, node, site
+def stored_links(snapshot: Snapshot) -> tuple[Ints, Ints]:
+    """The node and the site of each link."""
+    node, site = snapshot[_KEY].values
+    return node, site
 
 
 def relinked(snapshot: Snapshot, old_names: Names, links: Links, names: Names) -> Snapshot:
     """`snapshot` on `links`. What lay on a pair that has no link any more is lost."""
-    snapshot, node, site = stored_links(snapshot)
+    node, site = stored_links(snapshot)
     node = np.array([names.node_index.get(name, -1) for name in old_names.nodes], np.intp)[node]
     site = np.array([names.site_index.get(name, -1) for name in old_names.sites], np.intp)[site]
     link = np.where((node >= 0) & (site >= 0), links.index[node, site], -1)

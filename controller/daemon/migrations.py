@@ -61,14 +61,28 @@ def _dispersion(
     return AxisArray(squares.axes, (variance / (level + 1 / period.values)).astype(np.float32))
 
 
+def _links(share: AxisArray, earlier: AxisArray) -> AxisArray:
+    """Format 1 held splits on every (node, site). Those that had any share become the links."""
+    return AxisArray(
+        ("end", "link"), np.array(np.nonzero((share.values + earlier.values).any(axis=2)))
+    )
+
+
+def _on_links(split: AxisArray, share: AxisArray, earlier: AxisArray) -> AxisArray:
+    return AxisArray(("link", "content"), split.values[tuple(_links(share, earlier).values)])
+
+
 def _forecast(*keys: str) -> tuple[str, ...]:
     return tuple(f"{_FORECAST}.{key}" for key in keys)
 
 
+_SPLITS = "rollout.shifts.share", "rollout.shifts.earlier"
 _FORECAST = "outlook.forecast.adaptive"
 
 MIGRATIONS: dict[int, list[Converted | Dropped]] = {
     2: [
+        Converted("links", _SPLITS, _links),
+        *(Converted(key, (key, *_SPLITS), _on_links) for key in _SPLITS),
         *(
             Converted(key, (key,), _in_range)
             for key in _forecast("last", "baseline.lags", "bursts.excess")

@@ -14,6 +14,7 @@ import pytest
 from controller.base.snapshot import nest, part
 from controller.control.demand import Meter
 from controller.control.loop import Loop
+from controller.control.stored_links import relinked
 from controller.daemon.engine import Engine
 from controller.daemon.store import FORMAT, Store
 from controller.protocol.messages import Counters
@@ -56,7 +57,7 @@ def test_the_daemon_carries_on_from_it(store):
     view = engine.loop.view(LATER)
     assert view.epoch > 0
     assert view.ready.tolist() == view.desired.tolist() == [[10], [3]]
-    assert view.share.sum(axis=1) == pytest.approx(1)
+    assert view.network.links.by_node(view.share) == pytest.approx(1)
     assert view.forecast.ravel() == pytest.approx([950, 250], rel=0.01)
     assert meter.sample(LATER + 10)[0] == 950
 
@@ -69,6 +70,8 @@ def test_no_stored_array_is_dropped(store):
     loop.restore_learned(learned, names, LATER)
     meter.restore(part("meter", learned), names, LATER)
 
+    commanded = relinked(commanded, names, loop.network.links, names)
+    del commanded["links"]
     held = loop.commanded() | loop.learned() | nest("meter", meter.snapshot())
     for key, (_, values) in (commanded | learned).items():
         if key not in RECOMPUTED:

@@ -71,6 +71,15 @@ def test_every_array_reaches_the_loop_or_has_a_migration(tmp_path, monkeypatch, 
                 np.testing.assert_array_equal(held[key].values, values, err_msg=key)
 
 
+def test_the_splits_keep_every_share(tmp_path, monkeypatch):
+    held = opened(tmp_path, monkeypatch)
+    for key, axes, values in stored_arrays():
+        if axes == ("node", "site", "content"):
+            found = np.zeros_like(values)
+            found[tuple(held["links"].values)] = held[key].values
+            np.testing.assert_array_equal(found, values, err_msg=key)
+
+
 def test_the_forecaster_keeps_its_level_and_its_fit(tmp_path, monkeypatch):
     held = part(f"{FORECAST}.baseline", opened(tmp_path, monkeypatch))
     old = {key.removeprefix(f"{FORECAST}.baseline."): values for key, _, values in stored_arrays()}

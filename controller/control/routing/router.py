@@ -121,7 +121,8 @@ class SplitRouter:
         unusable = (serving == 0)[links.site] | ~links.reach[:, None]
         if self.down is not None:
             unusable |= self.down
-        return links.by_node((share > 0) & unusable)
+        broken: Bools = links.by_node((share > 0) & unusable)
+        return broken
 
     def _route(self, serving: Ints, current: Floats, contents: Bools, held: Held | None) -> Floats:
         network, links = self.network, self.network.links
