@@ -8,10 +8,11 @@ import numpy as np
 from controller.base.arrays import Ints
 from controller.base.names import Names
 from controller.errors import InputError
+from controller.formats.tables import Spellings
 from controller.formats.validation import shown, unknown
 
 _LABEL = re.compile(r'(\w+)\s*=\s*"?([^",}]*)')
-_BETWEEN_WORDS = re.compile(r"\s+[-–:]\s+|:\s+|[\s/,;|]+")
+_BETWEEN_WORDS = re.compile(r"\s+[-–:]\s+|:\s+|[\s/,;|()]+")
 _ONLY_CONTENT = "content"
 """The name of the content, when neither the file nor a config has one."""
 
@@ -24,11 +25,20 @@ def name_series(
     The result numbers each as node × contents + content, among `known` if that is given.
     """
     pairs, first = [], dict[tuple[str, str], str]()
+    spellings = Spellings(known.nodes + known.contents if known else ())
+
+    def spelt(word: str) -> str:
+        return spellings.find(word) or word.strip()
+
     for place, name in series:
         text = name.strip() if isinstance(name, str) else _as_legend(name)
-        labels = {key.lower(): value.strip() for key, value in _LABEL.findall(text)}
+        labels = {key.lower(): spelt(value) for key, value in _LABEL.findall(text)}
         try:
-            pair = _by_labels(labels, known) if labels else _by_legend(text, known)
+            pair = (
+                _by_labels(labels, known)
+                if labels
+                else _by_legend(list(map(spelt, _words(text))), known)
+            )
         except ValueError as error:
             raise InputError(f"{place}: the series {shown(text)}: {error}") from None
         if first.setdefault(pair, text) != text:
@@ -62,10 +72,14 @@ def _by_labels(labels: dict[str, str], known: Names | None) -> tuple[str, str]:
     )
 
 
-def _by_legend(legend: str, known: Names | None) -> tuple[str, str]:
+def _words(legend: str) -> list[str]:
     # Grafana calls a series without labels `Value`, or after its query.
-    unnamed = legend.lower() in ("value", "requests", "{}") or "(" in legend
-    words = [] if unnamed else [word for word in _BETWEEN_WORDS.split(legend) if word]
+    if legend.lower() in ("value", "requests", "{}") or re.search(r"\w\(", legend):
+        return []
+    return [word for word in _BETWEEN_WORDS.split(legend) if word]
+
+
+def _by_legend(words: list[str], known: Names | None) -> tuple[str, str]:
     if known is None:
         if len(words) not in (1, 2):
             raise ValueError("without a --config, call it NODE or NODE/CONTENT")

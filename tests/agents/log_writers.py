@@ -133,7 +133,7 @@ ENTRIES = {
     },
     "common/unparsed by Logstash": lambda h: {
         "@timestamp": "2030-01-01T00:00:00Z",
-        "path": "/var/log/access",
+        "path": "/srv/edge/requests.txt",
         "log": {"offset": 0},
         "message": common(h),
     },

@@ -47,6 +47,7 @@ EXPORTS = {
     "increase": (prometheus(({"a": "oslo"}, [300, 72000]), ({"a": "rome"}, [0, 60])), "counts"),
     "wide": (WIDE, None),
     "wide-tabs": (WIDE.replace(",", "\t").replace("Time", "TIME").replace("req", "Req"), None),
+    "wide-legends": (WIDE.replace("oslo", "OSLO").replace("rome", "Video (Rome)"), None),
     "wide-labels": (
         wide('Time,"{pop=""oslo"", content=""video""}",rome/video', "5,0", "1.2 K,1"),
         "rates",
@@ -92,7 +93,7 @@ def test_without_a_config_the_legends_give_the_names(tmp_path):
         (WIDE, "counts", "says that it has rates, not counts"),
         (WIDE.replace("5 req/s", "5"), None, "f:2: '5' has no unit"),
         (WIDE.replace("5 req/s", "5 MB/s"), None, "f:2: '5 MB/s' is not a number"),
-        (WIDE.replace("oslo", "Oslo"), None, "did you mean 'oslo'"),
+        (WIDE.replace("oslo", "olso"), None, "did you mean 'oslo'"),
         (WIDE.replace("oslo", "oslo images"), None, "unknown access node or content 'images'"),
         (WIDE.replace("oslo", "video"), None, "does not name one access node"),
         (prometheus(({"pop": "oslo"}, [1, 2, 3, 4, 5])), None, "running total"),

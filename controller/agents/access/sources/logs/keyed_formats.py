@@ -38,10 +38,10 @@ def _akamai(entry: Entry) -> None:
 
 
 def _azure(entry: Entry) -> None:
-    category = _get(entry, "category")
-    if isinstance(category, str) and "access" not in category.lower():
+    category, properties = _get(entry, "category"), _get(entry, "properties")
+    if category and "access" not in str(category).lower() and _get(properties, "requestUri"):
         raise Unreadable("an Azure entry that is not of an access log")
-    _refuse_shield(_get(_get(entry, "properties"), "isReceivedFromClient"))
+    _refuse_shield(_get(properties, "isReceivedFromClient"))
 
 
 def _caddy(entry: Entry) -> None:
@@ -61,9 +61,12 @@ def _refuse_shield(at_edge: Any) -> None:
 
 def _logstash(entry: Entry) -> None:
     """Logstash's file input keeps the name of the log itself under `path`."""
+    message = str(_get(entry, "message"))
     for key, path in entry.items():
-        if key.lower() == "path" and isinstance(path, str) and _LOG_FILE.fullmatch(path):
-            entry[key] = None
+        if key.lower() == "path" and isinstance(path, str):
+            for_another_path = " HTTP/" in message and path not in message
+            if for_another_path or _LOG_FILE.fullmatch(path):
+                entry[key] = None
 
 
 def _w3c(entry: Entry) -> None:
@@ -190,7 +193,7 @@ class EntryReader:
 
         def routes(usual: str, chosen: str | None = None) -> list[Route]:
             found: list[Route] = []
-            for name in [chosen] if chosen else usual.split():
+            for name in [chosen] if chosen else dict.fromkeys(usual.split()):
                 first, *rest = name.split(".")
                 for key, further in [(name, ())] + [(first, tuple(rest))] * bool(rest):
                     if key.lower() in present:
@@ -205,9 +208,9 @@ class EntryReader:
         # An entry may have one of a vendor's keys by chance, and the usual names for the rest.
         return Layout(
             format,
-            routes(format.time, self._keys.time) or routes(_OTHER.time, self._keys.time),
-            routes(format.host, self._keys.host) or routes(_OTHER.host, self._keys.host),
-            routes(format.path, self._keys.path) or routes(_OTHER.path, self._keys.path),
+            routes(f"{format.time} {_OTHER.time}", self._keys.time),
+            routes(f"{format.host} {_OTHER.host}", self._keys.host),
+            routes(f"{format.path} {_OTHER.path}", self._keys.path),
             routes(format.size),
             routes(format.upstream),
             routes(_WRAPPED),
