@@ -76,14 +76,15 @@ def _sampled(rows: Rows, step: float, period: float, values: Meaning | None) -> 
     parts, stretch = max(1, round(period / step)), max(1, round(step / period))
     _check_gaps(rows, slot // parts, max(step, period))
     rows = as_rates(rows, meaning, (width * step).astype(float)[rows.series])
-    slot, width = slot * stretch, width * stretch
+    slot *= stretch
+    width *= stretch
 
     known = ~np.isnan(rows.requests)
     if not known.any():
         raise InputError(f"{rows.path}: no row has a number of requests")
     # The last of a series of totals only ends the step before it.
-    ends = (slot + width[rows.series])[known if meaning == "totals" else slice(None)]
-    samples = (int(ends.max()) - 1) // parts + 1
+    last = _where(known) if meaning == "totals" else slice(None)
+    samples = (int((slot + width[rows.series])[last].max()) - 1) // parts + 1
     if samples * len(width) * (1 if rows.bytes is None else 2) > MAX_VALUES:
         raise InputError(
             f"{rows.path}: {samples:,} samples of {len(width):,} series are over the limit of "
@@ -91,7 +92,7 @@ def _sampled(rows: Rows, step: float, period: float, values: Meaning | None) -> 
         )
 
     def grid(rates: Floats) -> Floats:
-        use = known & ~np.isnan(rates)
+        use = _where(known & ~np.isnan(rates))
         filled = _grid(rows.series[use], slot[use], rates[use], width, parts, samples)
         filled = filled.reshape(samples, len(rows.names.nodes), -1)
         _zero_unmentioned(filled, rows)
@@ -104,13 +105,13 @@ def _sampled(rows: Rows, step: float, period: float, values: Meaning | None) -> 
 def _grid(series: Ints, slot: Ints, rates: Floats, width: Ints, parts: int, samples: int) -> Floats:
     """[sample, series]. A sample that lacks some of its steps has the rate of the others."""
     grid = np.full((samples, len(width)), np.nan)
-    narrow = width[series] == 1
+    narrow = _where((width == 1)[series])
     cell = (slot // parts * len(width) + series)[narrow]
     starts = np.flatnonzero(np.diff(cell, prepend=-1))
     grid.put(
         cell[starts], np.add.reduceat(rates[narrow], starts) / np.diff(starts, append=len(cell))
     )
-    for wide in np.unique(series[~narrow]).tolist():
+    for wide in np.unique(series[(width > 1)[series]]).tolist():
         own = slice(*np.searchsorted(series, [wide, wide + 1]))
         # What has been counted by a moment rises in a straight line through each row.
         edges = np.stack([slot[own], slot[own] + width[wide]], axis=1).ravel()
@@ -121,6 +122,11 @@ def _grid(series: Ints, slot: Ints, rates: Floats, width: Ints, parts: int, samp
         )
         np.divide(counted, covered, out=grid[:, wide], where=covered > 0)
     return grid
+
+
+def _where(mask: Bools) -> Bools | slice:
+    """An index that makes no copy in the usual case, as the arrays have millions of rows."""
+    return slice(None) if mask.all() else mask
 
 
 def _check_gaps(rows: Rows, sample: Ints, period: float) -> None:
