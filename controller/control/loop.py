@@ -304,8 +304,8 @@ class Loop:
         # A site's own word is the only record left when our state and the broker's are lost.
         # Adopting publishes to every site, so with nothing else to go on it waits for counters:
         # by then the other sites have reconnected too.
-        if self._goal.exists or self._staleness.known.any():
-            epochs = observed.site_epoch.clip(min=0)
+        epochs = np.maximum(observed.site_epoch, 0)
+        if (epochs > rollout.sent).any() and (self._goal.exists or self._staleness.known.any()):
             holding = np.flatnonzero(observed.online & observed.ready.any(axis=1)).tolist()
             self._adopt_sites({j: (int(epochs[j]), observed.ready[j]) for j in holding}, now)
 
@@ -313,8 +313,9 @@ class Loop:
         rollout.observe(observed, now)
         sites = rollout.sites
         self._confirms = (observed.node_epoch != NEVER) & self._timing.confirm
-        known = self._confirms | self._actual.measured.any(axis=1)
-        self._stuck = known & (rollout.unconfirmed_for(now) > self._timing.confirm_timeout)
+        self._stuck = rollout.unconfirmed_for(now) > self._timing.confirm_timeout
+        if self._stuck.any():
+            self._stuck &= self._confirms | self._actual.measured.any(axis=1)
 
         news = [*reasons.for_health(self.names, before, sites)]
         news += reasons.for_stuck(self.names, was_stuck, self._stuck)

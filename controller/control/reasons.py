@@ -128,6 +128,8 @@ def for_splits(
 
 def for_health(names: Names, before: SiteState, after: SiteState) -> Iterator[Reason]:
     """Each change that a new plan should answer."""
+    if not (before.troubled or after.troubled):
+        return
     for j in np.flatnonzero((before.away != after.away) | (before.offline != after.offline)):
         if after.offline[j]:
             news = "is offline: its traffic moves at once"

@@ -45,7 +45,9 @@ class CalibratedForecast:
         self._previous = np.full((nodes, contents), np.nan)
         self._age = np.zeros((nodes, 1))
         self._trusting = 0
+        self._plans_each_sample = config.samples_per_interval == 1
         self._next: DemandForecast | None = None
+        self._horizon: DemandForecast | None = None
 
     def observe(
         self,
@@ -74,27 +76,39 @@ class CalibratedForecast:
             excess = overloaded * ratio(load - capacity, std, 1.0)
             self._margin.note_overload(loaded & (capacity > 0) & ~limited, excess)
         self._forecaster.update(rates, wall)
-        self._previous, self._age, self._next = rates, age[:, None], None
+        self._previous, self._age = rates, age[:, None]
+        self._forget()
         self._trusting = max(self._trusting - bool((~np.isnan(rates)).any()), 0)
 
     def start_from(self, rates: Floats, wall: float) -> None:
         self._forecaster.update(rates, wall)
-        self._previous, self._next = rates, None
+        self._previous = rates
+        self._forget()
 
     def trust_placement(self) -> None:
         """Replicas that have carried their load are better evidence than a few samples are."""
         if not self._tally.read().loaded.any():
-            self._trusting, self._next = _YOUNG, None
+            self._trusting = _YOUNG
+            self._forget()
 
     def next_sample(self) -> DemandForecast:
         """What the split is made for: one step."""
-        if self._next is None:
+        if self._next is None and self._plans_each_sample:
+            _, mean, std = self.horizon()
+            self._next = DemandForecast(mean[0], mean[:1], std[:1])
+        elif self._next is None:
             self._next = self._expect(1, late=bool(self._age.any()))
         return self._next
 
     def horizon(self) -> DemandForecast:
         """What replicas are placed for: each sample of the warm-up and of the interval after it."""
-        return self._expect(self._steps, late=bool(self._age.any()))
+        horizon = self._horizon or self._expect(self._steps, late=bool(self._age.any()))
+        # On a large network it is too big to keep for nothing.
+        self._horizon = horizon if self._plans_each_sample else None
+        return horizon
+
+    def _forget(self) -> None:
+        self._next = self._horizon = None
 
     def _expect(self, steps: int, *, late: bool) -> DemandForecast:
         mean, std = self._forecaster.forecast(steps + late)
@@ -120,4 +134,4 @@ class CalibratedForecast:
         self._tally.restore(snapshot)
         self._margin.restore(part("margin", snapshot))
         self._forecaster.restore(part("forecast", snapshot))
-        self._next = None
+        self._forget()

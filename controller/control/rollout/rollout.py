@@ -162,7 +162,7 @@ class Rollout:
         self._splits.release(self._confirmed(observed, router), router.load, now)
 
         self._goal = before if target is None else target.replicas
-        if target is not None:
+        if target is not None and (target.replicas != before).any():
             order = self._order(target.replicas, observed, router)
             self.ordered = self._checked_order(order, observed, router)
             self._readiness.note_order(before, self.ordered, observed, epoch, now)

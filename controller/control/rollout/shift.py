@@ -164,6 +164,8 @@ class Shift:
     def _worth_keeping(self, target: Target, sites: SiteState, ordered: Ints) -> Ints:
         """Ready replicas beyond the goal whose replacements are still to come."""
         goal, expected, ready = *target, sites.ready
+        if not (ready > goal).any():
+            return np.zeros_like(ready)
         awaited = expected > ready * ~sites.doubted
         if sites.checks:
             # Ready by its own account is not yet usable, while a proxy still finds the site down.

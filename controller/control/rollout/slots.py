@@ -7,6 +7,6 @@ from controller.base.arrays import Ints
 
 def fill(wanted: Ints, room: Ints) -> Ints:
     """As much of `wanted` [site, content] as fits in `room` [site], earlier contents first."""
-    granted = np.minimum(wanted.cumsum(axis=1), room.clip(min=0)[:, None])
-    by_content: Ints = np.diff(granted, axis=1, prepend=0)
-    return by_content
+    earlier = wanted.cumsum(axis=1) - wanted
+    granted: Ints = np.minimum(wanted, np.maximum(room[:, None] - earlier, 0))
+    return granted

@@ -127,8 +127,11 @@ class SplitsInForce:
             if not history:
                 del self._earlier[node]
 
-        awaited, needed = np.zeros(self.in_use.shape, bool), np.zeros(self.in_use.shape)
         released = self.in_use > self._serving
+        if not released.any():
+            self.waiting_since[:] = np.nan
+            return
+        awaited, needed = np.zeros(self.in_use.shape, bool), np.zeros(self.in_use.shape)
         if self._earlier and (contents := np.flatnonzero(released.any(axis=0))).size:
             excess = self._excess(confirmed, contents)
             awaited[:, contents] = self._links.by_site(excess > 0) & released[:, contents]

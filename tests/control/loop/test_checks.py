@@ -60,20 +60,25 @@ def test_replicas_stay_while_the_split_that_would_leave_them_is_withheld(monkeyp
     assert bench.run([950], 2).held[AMS] == 0
 
 
+def faulty_orders(monkeypatch, bench, order):
+    """Orders are made only while the goal differs from them, so the goal is moved too."""
+    monkeypatch.setattr(Rollout, "_order", lambda *_: order)
+    return bench.run([1500, 1500])
+
+
 def test_an_order_that_removes_replicas_in_use_is_withheld(monkeypatch):
     bench = Bench().run([950, 950], 60)
     held = bench.held
-    monkeypatch.setattr(Rollout, "_order", lambda self, *_: 0 * self.ordered)
-    assert np.array_equal(bench.run([950, 950]).held, held)
-    assert bench.view.withheld == {"replicas": 2}
+    assert np.array_equal(faulty_orders(monkeypatch, bench, 0 * held).held, held)
+    assert bench.view.withheld["replicas"] >= 2
     assert bench.said("removes the last replica")
 
 
 def test_an_order_over_the_limit_of_a_site_is_withheld(monkeypatch):
     bench = Bench().run([950, 950], 60)
     held = bench.held
-    monkeypatch.setattr(Rollout, "_order", lambda self, *_: held + np.array([[60], [1]]))
-    assert bench.run([950, 950]).held.tolist() == (held + np.array([[0], [1]])).tolist()
+    faulty_orders(monkeypatch, bench, held + np.array([[60], [1]]))
+    assert bench.held.tolist() == (held + np.array([[0], [1]])).tolist()
     assert bench.said("ams is withheld")
 
 

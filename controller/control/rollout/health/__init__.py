@@ -45,6 +45,8 @@ class SiteState(NamedTuple):
     cut_off: Bools
     """[node, site]: this node's proxy cannot use the site, although others can."""
     checks: ProxyChecks | None
+    troubled: bool = True
+    """False promises that no site is absent, failing, doubted, stalled or cut off."""
 
     @property
     def impaired(self) -> Bools:
@@ -66,6 +68,7 @@ class Health:
         self._ready_since = np.full(cells, np.nan)
         self._failing = np.zeros(cells, dtype=bool)
         self._blocked = np.zeros_like(reach)
+        self._backing_off = False
         self._blocked_by: tuple[ProxyChecks | None, Bools] = None, self._failing
         self.state = self._state(self._failing, np.ones_like(managed), np.zeros_like(managed), None)
 
@@ -96,6 +99,14 @@ class Health:
         # A site with no replicas fails its checks, and goes on failing them for a moment after
         # the first is ready. Neither is a fault.
         self._ready_since = np.where(has_replicas, np.fmin(self._ready_since, now), np.nan)
+        confirmed = (self._managed & observed.connected) | vouched
+        troubled = presence.troubled or self._delivery.troubled or self._backing_off
+        if not (
+            troubled or self.state.troubled or (checks and (checks.any_down & has_replicas).any())
+        ):
+            self.state = self.state._replace(ready=reported, confirmed=confirmed, checks=checks)
+            return
+
         judged = now - self._ready_since >= self._grace
         failing = (unreached & judged) | (presence.offline[:, None] & has_replicas)
         self._hold_down.start(failing & ~self._failing, now)
@@ -110,8 +121,11 @@ class Health:
         self._blocked = blocked
 
         agent_online = ~self._managed | (observed.online & ~presence.overdue)
-        confirmed = (self._managed & observed.connected) | vouched
-        self.state = self._state(unreached, agent_online, confirmed, checks)
+        self._backing_off = bool(self._hold_down.active.any() or self._cut_off.active.any())
+        troubled = presence.troubled or self._delivery.troubled or self._backing_off
+        self.state = self._state(unreached, agent_online, confirmed, checks)._replace(
+            troubled=troubled
+        )
 
     def _blocked_links(self, checks: ProxyChecks | None, serving: Bools) -> Bools:
         """[node, site]: the node's proxy fails a check that others pass."""

@@ -28,7 +28,9 @@ class Delivery:
         """Where it is `stalled`: the most replicas that the site can be relied on for."""
         self._crashed = np.zeros(cells)
         self._crashing = np.zeros(cells, dtype=bool)
-        self._updated = -np.inf
+        self._crashed_at = -np.inf
+        self.troubled = False
+        """Some site is stalled."""
 
     @property
     def stalled(self) -> Bools:
@@ -38,20 +40,21 @@ class Delivery:
         self, before: Ints, ready: Ints, ordered: Ints, goal: Ints, asked: Bools, now: float
     ) -> None:
         """`before` was ready at the last update. Only a site that is `asked` [site] can be late."""
-        if self._crashed.any():
-            self._crashed *= (
-                np.exp(min(self._updated - now, 0) / self._memory) if self._memory else 0
-            )
-        self._updated = now
-        lost = (np.minimum(before, ordered) - ready).clip(min=0)
-        self._crashed += lost / ordered.clip(min=1)
-        crashing = (lost > 0) & (self._crashed > _CRASHES)
+        lost = np.minimum(before, ordered) - ready
+        crashing = lost > 0
+        if crashing.any():
+            fading = np.exp(min(self._crashed_at - now, 0) / self._memory) if self._memory else 0
+            self._crashed = fading * self._crashed + crashing * lost / ordered.clip(min=1)
+            self._crashed_at = now
+            crashing &= self._crashed > _CRASHES
 
         # A goal that cannot even be ordered, as its slots never come free, is as good as late.
         waiting, progress = (goal > ready) & asked[:, None], ready > before
         since = np.where(progress, now, np.fmin(self.waiting_since, now))
         self.waiting_since = np.where(waiting, since, np.nan)
         late = now - self.waiting_since > self._patience
+        if not (self.troubled or (late | crashing).any()):
+            return
 
         # A site is tried again only once its content waits for no other. Otherwise the orders
         # would go round the bad sites, and never reach a good one further away.
@@ -63,6 +66,7 @@ class Delivery:
         self._back_off.renew(self.stalled & failed.any(axis=0), now)
         self._crashing = self.stalled & (self._crashing | crashing)
         self.delivered = np.where(failed, ready, np.minimum(self.delivered, ready))
+        self.troubled = bool(self.stalled.any())
 
     def snapshot(self) -> Snapshot:
         cell = "site", "content"
@@ -70,6 +74,7 @@ class Delivery:
             "waiting_since": saved(self.waiting_since, *cell),
             "delivered": saved(self.delivered, *cell),
             "crashed": saved(self._crashed, *cell),
+            "crashed_at": saved(self._crashed_at),
             "crashing": saved(self._crashing, *cell),
         }
 
@@ -78,4 +83,4 @@ class Delivery:
         self.waiting_since = np.minimum(snapshot["waiting_since"].values, now)
         self._crashed, self._crashing = snapshot["crashed"].values, snapshot["crashing"].values
         self.delivered = np.where(self._crashing, snapshot["delivered"].values, ready)
-        self._updated = now
+        self._crashed_at, self.troubled = min(float(snapshot["crashed_at"].values), now), True

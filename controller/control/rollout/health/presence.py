@@ -20,6 +20,8 @@ class Presence:
         self.away = self.doubted = self.offline = np.zeros_like(managed)
         self.overdue = np.zeros_like(managed)
         """Absent for longer than the grace, whatever the reason."""
+        self.troubled = False
+        """Some agent is absent."""
         self.wake_at: float | None = None
         self._heard = np.zeros_like(managed)
         self._absent_since = np.full(len(managed), np.nan)
@@ -35,6 +37,9 @@ class Presence:
         absent = self._managed & ~connected
         self._heard = self._heard | connected
         self._vouched_at[vouched] = now
+        if not (self.troubled or absent.any()):
+            return
+        self.troubled = bool(absent.any())
         unvouched = ~vouched & (now - self._vouched_at >= self._grace)
 
         witnesses = self._managed & self._heard & ~(self.offline & absent)
@@ -67,3 +72,4 @@ class Presence:
         self.overdue = self.away | self.offline
         # The proxies' word is not stored, and needs time to arrive.
         self._vouched_at[~self.offline] = now
+        self.troubled = True
