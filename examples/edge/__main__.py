@@ -6,10 +6,10 @@ import signal
 import sys
 
 from controller.errors import OperationError
-from examples.edge.scenario import Outcome, Pace, Scenario, share_error
-from examples.edge.stack import Stack, check_programs
+from examples.edge.scenario import Outcome, Pace, Scenario
+from examples.edge.stack import BARE, GUIDED, Stack, check_programs
 
-PACE = Pace(sample_period=1.0, hold=20.0)
+PACE = Pace(sample_period=1.0, hold=10.0)
 
 
 def main() -> int:
@@ -37,21 +37,26 @@ def _say(text: str) -> None:
 
 
 def _report(outcome: Outcome) -> bool:
-    print("| Phase | Requests | Failed | Replicas at its end | Worst share error (points) |")
-    print("|---|--:|--:|--:|--:|")
-    errors = []
+    print(
+        f"| Phase | Requests | Failed at {GUIDED} | Failed at {BARE} | Last failure (s) "
+        "| Replicas at its end | Share error (points) | Load error (%) |"
+    )
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for name, phase in outcome.phases.items():
-        # The rise is over within a few samples, too few requests to have a share.
-        errors += [] if name == "rise" else [share_error(phase.requests)]
-        error = "–" if name == "rise" else f"{errors[-1]:.2f}"
-        print(f"| {name} | {len(phase.requests):,} | {phase.failed} | {phase.replicas} | {error} |")
-    samples = outcome.left_after / PACE.sample_period
-    print(f"\nTraffic left the killed site {1000 * outcome.left_after:.0f} ms after its last will.")
-    print(f"Errors that the sites' balancers hid by retrying: {len(outcome.balancer_errors)}.")
+        last, share, load = (
+            "–" if figure is None else f"{figure:.2f}"
+            for figure in (phase.failed_for, phase.share_error, phase.load_error)
+        )
+        print(
+            f"| {name} | {len(phase.requests):,} | {phase.failed(GUIDED)} | {phase.failed(BARE)} "
+            f"| {last} | {phase.replicas} | {share} | {load} |"
+        )
+    print(f"\nErrors that the sites' balancers hid by retrying: {len(outcome.balancer_errors)}.")
     for kind, size in outcome.agent_mib.items():
         print(f"Resident memory of one {kind} agent: {size:.0f} MiB.")
-    failed = sum(phase.failed for name, phase in outcome.phases.items() if name != "site killed")
-    return not failed and not outcome.balancer_errors and max(errors) <= 2 and samples <= 2
+    for promise in outcome.broken_promises():
+        _say(f"demo-edge: {promise}")
+    return not outcome.broken_promises()
 
 
 if __name__ == "__main__":

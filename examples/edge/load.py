@@ -65,7 +65,7 @@ class Load:
         self.requests.append(request)
         self._open += 1
         with suppress(OSError):
-            head, _, body = (await _get(self._ports[node], path)).partition("\r\n\r\n")
+            head, _, body = (await get(self._ports[node], path)).partition("\r\n\r\n")
             if head[9:12] == "200" and body == path:
                 request.site = site[1] if (site := _SITE.search(head)) else ORIGIN
         if split is self._watch.in_force(node, content):
@@ -74,7 +74,7 @@ class Load:
         request.done = True
 
 
-async def _get(port: int, path: str) -> str:
+async def get(port: int, path: str) -> str:
     """HTTP/1.0 on a bare socket, which leaves the processor to the servers."""
     loop, answer = asyncio.get_running_loop(), b""
     with socket.socket() as connection:

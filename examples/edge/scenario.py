@@ -1,16 +1,17 @@
-"""Load that triples and falls, then the loss of a site, then that of the controller and broker."""
+"""Load that triples and falls, then faults at the sites, the proxies and the controller."""
 
 import asyncio
 import math
 import time
-from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from controller.base.names import ORIGIN
 from controller.errors import OperationError
 from examples.edge.load import RATES, Load, Request
-from examples.edge.stack import CAPACITY, DISTANCES, SITES, Stack
+from examples.edge.measures import Page, share_error
+from examples.edge.stack import BARE, CAPACITY, DISTANCES, GUIDED, SITES, Stack
 from examples.edge.watch import Watch
 
 _PEAK = 3
@@ -18,52 +19,54 @@ _PEAK_REPLICAS = sum(math.ceil(_PEAK * len(DISTANCES) * RATES[c] / CAPACITY[c]) 
 """The fewest that can carry the peak."""
 _PATIENCE = 90.0
 """Seconds that any one wait may take, which also bounds the load."""
+_SETTLING = 3
+"""Samples for a change to pass through the reports and reach the page."""
 
 
 @dataclass(frozen=True)
 class Pace:
     sample_period: float
     hold: float
-    """Seconds at each level of load, once the fleet has followed it."""
+    """Seconds of steady traffic in each phase."""
     solver: str = "default"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Phase:
-    name: str
     requests: list[Request]
     replicas: int
     """Ready at its end."""
+    share_error: float | None = None
+    load_error: float | None = None
+    failed_for: float | None = None
+    """If the node without retries lost a site: seconds from its health check to the last failure."""
 
-    @property
-    def failed(self) -> int:
-        return sum(request.site is None for request in self.requests)
+    def failed(self, node: str) -> int:
+        return sum(request.node == node and not request.site for request in self.requests)
 
 
 @dataclass
 class Outcome:
     phases: dict[str, Phase] = field(default_factory=dict)
     balancer_errors: list[str] = field(default_factory=list)
-    """Up to the loss of the site."""
+    """Up to the first fault."""
     agent_mib: dict[str, float] = field(default_factory=dict)
     """The largest of each kind, at the peak."""
-    left_after: float = 0.0
-    """Seconds from the lost site's last will to the last request that failed."""
 
-
-def share_error(requests: list[Request]) -> float:
-    """In points: the worst gap between a site's share of a node's content and its split."""
-    gaps: defaultdict[tuple[str, str], defaultdict[str, float]]
-    gaps = defaultdict(lambda: defaultdict(float))
-    totals: Counter[tuple[str, str]] = Counter()
-    for request in requests:
-        if request.split and request.site:
-            flow = request.node, request.content
-            totals[flow] += 1
-            gaps[flow][request.site] += 1
-            for site, share in request.split.items():
-                gaps[flow][site] -= share
-    return max(100 * abs(gap) / totals[flow] for flow in gaps for gap in gaps[flow].values())
+    def broken_promises(self) -> list[str]:
+        broken = [f"a balancer hid an error: {line}" for line in self.balancer_errors[:1]]
+        for name, phase in self.phases.items():
+            for node in DISTANCES if phase.failed_for is None else [GUIDED]:
+                if phase.failed(node):
+                    broken.append(f"{name}: {phase.failed(node)} requests failed at {node}")
+            for figure, limit, words in (
+                (phase.failed_for, 2, "requests failed {:.1f} s after the health check"),
+                (phase.share_error, 2, "a share was {:.1f} points from the split"),
+                (phase.load_error, 3, "a load on the status page was wrong by {:.1f}%"),
+            ):
+                if figure is not None and figure > limit:
+                    broken.append(f"{name}: {words.format(figure)}")
+        return broken
 
 
 class Scenario:
@@ -71,14 +74,17 @@ class Scenario:
         self._stack, self._pace, self._say = stack, pace, say
         self._watch = Watch(stack.ports["broker"])
         self._load = Load({node: stack.ports[node] for node in DISTANCES}, self._watch)
+        self._page = Page(stack.ports["controller"], pace.sample_period)
         self._outcome = Outcome()
         self._began = self._phase_began = time.monotonic()
 
     async def run(self) -> Outcome:
-        jobs = [asyncio.create_task(job) for job in (self._watch.run(), self._load.run())]
-        jobs.append(asyncio.create_task(self._narrate()))
+        work = self._watch.run(), self._load.run(), self._page.run(), self._narrate()
+        jobs = [asyncio.create_task(job) for job in work]
         try:
             await self._rise_and_fall()
+            await self._lose_balancer()
+            await self._lose_link()
             await self._lose_site()
             await self._lose_control()
             self._load.multiplier = 0
@@ -92,41 +98,48 @@ class Scenario:
     async def _rise_and_fall(self) -> None:
         self._say("Traffic starts at the origin, and moves to the sites as replicas come up.")
         await self._until(self._off_origin, "the first replicas")
-        await self._settle_low()
-        self._end("start")
+        await self._until(self._shrunk, "fewer replicas")
+        await self._end("start", load_error=await self._hold())
 
         self._say("The load triples.")
         self._load.multiplier = _PEAK
         await self._until(lambda: self._replicas >= _PEAK_REPLICAS, "more replicas")
-        self._end("rise")
-        await self._hold(self._pace.hold)
-        self._end("peak")
+        await self._end("peak", load_error=await self._hold())
         for kind, names in (("access", DISTANCES), ("site", SITES)):
             self._outcome.agent_mib[kind] = max(map(self._stack.resident_mib, names))
 
         self._say("The load falls again.")
         self._load.multiplier = 1
         await self._until(self._shrunk, "fewer replicas")
-        await self._settle_low()
-        await self._answered(self._end("fall"))
+        await self._end("fall", load_error=await self._hold())
         self._outcome.balancer_errors = self._stack.balancer_errors()
 
-    async def _settle_low(self) -> None:
-        await self._hold(self._pace.hold / 2)
-        await self._until(self._shrunk, "fewer replicas")
+    async def _lose_balancer(self) -> None:
+        site = self._busiest()
+        self._say(f"The balancer at {site} dies, while its agent lives.")
+        self._stack.kill_balancer(site)
+        await self._outage("balancer killed", site, self._hold)
+        self._stack.mend_balancer(site)
+        await self._recovery()
+
+    async def _lose_link(self) -> None:
+        for node in DISTANCES:
+            site = self._busiest(node)
+            self._say(f"The proxy at {node} alone loses {site}.")
+            await self._stack.connect(node, site, reachable=False)
+            await self._outage(f"{node} loses a site", site, self._hold, node)
+            await self._stack.connect(node, site, reachable=True)
+            await self._recovery()
 
     async def _lose_site(self) -> None:
-        recent = Counter(request.site for request in self._load.requests[-50:])
-        site = max(SITES, key=lambda site: recent[site])
+        async def hold() -> float:
+            await self._until(lambda: self._avoids(site) and self._off_origin(), "other replicas")
+            return await self._hold()
+
+        site = self._busiest()
         self._say(f"Everything at {site} is killed: agent, balancer and replicas.")
         self._stack.kill(site)
-        await self._until(lambda: site in self._watch.last_wills, "the last will")
-        await self._until(lambda: self._avoids(site), f"traffic to leave {site}")
-        await self._hold(self._pace.hold / 2)
-        await self._until(self._off_origin, "replicas elsewhere")
-        will, requests = self._watch.last_wills[site], self._end("site killed")
-        await self._answered(requests)
-        self._outcome.left_after = max([r.sent - will for r in requests if not r.site] + [0])
+        await self._outage("site killed", site, hold)
 
     async def _lose_control(self) -> None:
         self._say("The controller and the broker are killed.")
@@ -134,8 +147,40 @@ class Scenario:
         # Shares can be measured only against a split whose confirmation has come through.
         await self._until(lambda: all(self._splits()), "the last confirmations")
         self._stack.kill("broker")
-        await asyncio.sleep(self._pace.hold / 2)
-        self._end("controller and broker killed")
+        await asyncio.sleep(self._pace.hold)
+        await self._end("controller and broker killed")
+
+        site = self._busiest()
+        self._say(f"With neither of them there, everything at {site} is killed.")
+        self._stack.kill(site)
+        await self._outage("then a site killed", site, lambda: asyncio.sleep(self._pace.hold))
+
+    async def _outage(
+        self, name: str, site: str, hold: Callable[[], Awaitable[float | None]], node: str = BARE
+    ) -> None:
+        """Sees the loss of `site` through, from the health check at `node` that finds it."""
+        api = self._stack.haproxy(node)
+        async with asyncio.timeout(_PATIENCE):
+            while all(each.servers[site].usable for each in (await api.read())[1].values()):
+                await asyncio.sleep(0.05)
+        found = time.monotonic()
+        phase = await self._end(name, load_error=await hold())
+        if node == BARE:
+            phase.failed_for = max([r.sent - found for r in phase.requests if not r.site] + [0])
+        # Until the health check, the requests for a lost site are not where the split has them.
+        phase.share_error = None
+
+    async def _recovery(self) -> None:
+        await self._until(lambda: self._watch.all_up() and self._off_origin(), "the recovery")
+        await self._until(lambda: self._calm_for(self._pace.hold / 2), "the traffic to settle")
+        earlier = self._outcome.phases.pop("recoveries", Phase([], 0))
+        phase = await self._end("recoveries")
+        phase.requests += earlier.requests
+        phase.share_error = None
+
+    def _busiest(self, node: str = BARE) -> str:
+        recent = Counter(r.site for r in self._load.requests[-100:] if r.node == node)
+        return max(SITES, key=lambda site: recent[site])
 
     @property
     def _replicas(self) -> int:
@@ -153,20 +198,30 @@ class Scenario:
     def _off_origin(self) -> bool:
         return self._avoids(ORIGIN)
 
-    def _end(self, name: str) -> list[Request]:
+    async def _end(self, name: str, load_error: float | None = None) -> Phase:
         began, self._phase_began = self._phase_began, time.monotonic()
         requests = self._load.between(began, self._phase_began)
-        self._outcome.phases[name] = Phase(name, requests, self._replicas)
-        return requests
-
-    async def _hold(self, seconds: float) -> None:
-        """On a busy machine, go on until enough requests have met a split to measure shares."""
-        first = len(self._load.requests)
-        enough = 0.8 * seconds * self._load.multiplier * len(DISTANCES) * sum(RATES.values())
-        await asyncio.sleep(seconds)
-        await self._until(
-            lambda: sum(bool(r.split) for r in self._load.requests[first:]) >= enough, "requests"
+        await self._answered(requests)
+        followed = any(request.split and request.site for request in requests)
+        phase = Phase(
+            requests, self._replicas, share_error(requests) if followed else None, load_error
         )
+        self._outcome.phases[name] = phase
+        return phase
+
+    def _calm_for(self, seconds: float) -> bool:
+        return time.monotonic() - max(self._watch.moved_at, self._phase_began) >= seconds
+
+    async def _hold(self) -> float:
+        """Waits for a span in which no traffic moves, and returns the page's error over it."""
+        span, settling = self._pace.hold, _SETTLING * self._pace.sample_period
+        await asyncio.sleep(span)
+        await self._until(lambda: self._calm_for(settling + span + settling), "a steady split")
+        end = time.monotonic() - settling
+        await self._until(lambda: self._page.has_reached(end), "the status page")
+        requests = self._load.between(end - span, end)
+        await self._answered(requests)
+        return self._page.load_error(requests, end - span, end)
 
     async def _answered(self, requests: list[Request]) -> None:
         await self._until(lambda: all(request.done for request in requests), "the answers")

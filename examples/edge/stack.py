@@ -15,6 +15,7 @@ from typing import Any, Self
 
 import yaml
 
+from controller.agents.access.haproxy_api import RuntimeApi
 from controller.agents.external import find, signal_group
 from controller.base.durations import format_duration
 from controller.errors import OperationError
@@ -25,10 +26,19 @@ DISTANCES = {"paris": {"ams": 9, "fra": 14, "waw": 30}, "berlin": {"ams": 16, "f
 SITES = {"ams": 4, "fra": 8, "waw": 4}
 """With their slots. The nearest sites fill up at the peak, so the splits are true fractions."""
 
-_SITE_EXAMPLE = Path(__file__).parents[2] / "config" / "site"
+GUIDED, BARE = DISTANCES
+"""The first node has the guide's config. The second has health checks, but no retries and no
+backup, so that nothing hides a request that was sent astray."""
+
+_ROOT = Path(__file__).parents[2]
+_SITE_EXAMPLE = _ROOT / "config" / "site"
 _CLI = [sys.executable, "-m", "controller"]
 
-# No retries, no health checks and no backup, so that nothing hides a request that was sent astray.
+_BARE_DEFAULTS = """\
+    option httpchk GET /healthz
+    default-server check inter 1s fall 2 rise 2
+    retries 0
+"""
 _HAPROXY = """\
 global
     nbthread 1
@@ -37,10 +47,10 @@ global
 defaults
     mode http
     option http-server-close
-    retries 0
     timeout connect 10s
     timeout client 30s
     timeout server 30s
+{defaults}
 frontend viewers
     bind 127.0.0.1:{port}
     use_backend %[path,field(2,/)]
@@ -64,6 +74,13 @@ def check_programs() -> None:
         raise OperationError(
             f"not installed: {', '.join(missing)}. On Debian or Ubuntu: apt install {packages}"
         )
+
+
+def guide_defaults() -> str:
+    """The lines that docs/haproxy.md adds to `defaults`, but for the state file."""
+    guide = (_ROOT / "docs" / "haproxy.md").read_text(encoding="utf-8")
+    lines = guide.partition("\ndefaults\n")[2].partition("```")[0].splitlines(keepends=True)
+    return "".join(line for line in lines if "server-state" not in line)
 
 
 def free_ports(count: int) -> int:
@@ -90,7 +107,7 @@ class Stack:
         self.folder = Path(tempfile.mkdtemp(prefix="cdn-edge-"))
         # When root starts nginx, its workers run as nobody.
         self.folder.chmod(0o755)
-        names = ["broker", "controller", "origin", *DISTANCES, *SITES]
+        names = ["broker", "controller", "origin", "closed", *DISTANCES, *SITES]
         first = free_ports(len(names) + sum(SITES.values()))
         self.ports = {name: first + index for index, name in enumerate(names)}
         self._next_port = first + len(names)
@@ -122,6 +139,27 @@ class Stack:
         process.wait()
         if name in SITES:
             kill_site(self.folder / name / "state")
+
+    def kill_balancer(self, site: str) -> None:
+        """Its config is put aside, or the site's agent would start it again at once."""
+        folder = self.folder / site / "state" / "balancer"
+        (folder / "nginx.conf").rename(folder / "aside.conf")
+        signal_group(int((folder / "nginx.pid").read_text()), signal.SIGKILL)
+        (folder / "nginx.pid").unlink()
+
+    def mend_balancer(self, site: str) -> None:
+        folder = self.folder / site / "state" / "balancer"
+        (folder / "aside.conf").rename(folder / "nginx.conf")
+
+    async def connect(self, node: str, site: str, *, reachable: bool) -> None:
+        """Points one node's servers for a site at its port, or at a closed one."""
+        port = self.ports[site if reachable else "closed"]
+        await self.haproxy(node).run(
+            f"set server {content}/{site} addr 127.0.0.1 port {port}" for content in CAPACITY
+        )
+
+    def haproxy(self, node: str) -> RuntimeApi:
+        return RuntimeApi(str(self.folder / f"{node}.sock"))
 
     def check(self) -> None:
         for name, process in self._processes.items():
@@ -208,14 +246,18 @@ class Stack:
 
     def _start_node(self, node: str) -> None:
         port, admin = self.ports[node], self.folder / f"{node}.sock"
-        text = _HAPROXY.format(socket=admin, port=port)
+        defaults = guide_defaults() if node == GUIDED else _BARE_DEFAULTS
+        text = _HAPROXY.format(socket=admin, port=port, defaults=defaults)
         for content in CAPACITY:
             text += f"backend {content}\n    balance roundrobin\n"
             text += "".join(f"    server {site} {self._address(site)} weight 0\n" for site in SITES)
             text += f"    server origin {self._address('origin')}\n"
+            if node == GUIDED:
+                text += f"    server spare {self._address('origin')} backup\n"
         config = self._write(f"{node}.cfg", text)
         self._start(f"{node}-haproxy", "haproxy", "-db", "-f", config, port=port)
-        flags = "--node", node, "--haproxy", admin, "--period", self._samples(1)
+        names = self._write(f"{node}.yaml", {"haproxy": {"servers": {"spare": "origin"}}})
+        flags = "--node", node, "--haproxy", admin, "--period", self._samples(1), "--config", names
         self._start(node, *self._agent("access"), *flags)
 
     def _agent(self, kind: str) -> list[str]:

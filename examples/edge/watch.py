@@ -13,11 +13,11 @@ class Watch:
         self._settings = Mqtt(port=port)
         self._topics = Topics(self._settings.prefix)
         self._splits: dict[str, SplitCommand] = {}
-        self._applied: dict[str, int | None] = {}
+        self._statuses: dict[str, AccessStatus] = {}
         self.ready: dict[str, int] = {}
         """By site."""
-        self.last_wills: dict[str, float] = {}
-        """When each came, by site."""
+        self.moved_at = 0.0
+        """When a node last got other shares, or reported other health."""
 
     async def run(self) -> None:
         async def listen(connection: Connection) -> None:
@@ -30,19 +30,30 @@ class Watch:
         await stay_connected(self._settings, "edge-demo", self._receive, listen)
 
     def in_force(self, node: str, content: str) -> dict[str, float] | None:
-        """The node's latest shares, once its agent has confirmed them."""
-        command = self._splits.get(node)
-        confirmed = command and command.epoch == self._applied.get(node)
-        return command.split[content] if command and confirmed else None
+        """The node's latest shares, once its agent has confirmed them and sees no fault in them."""
+        command, status = self._splits.get(node), self._statuses.get(node)
+        if not (command and status) or command.epoch != status.epoch or status.problems:
+            return None
+        shares = command.split[content]
+        return None if shares.keys() & (status.down or {}).get(content, []) else shares
+
+    def all_up(self) -> bool:
+        return not any(status.down for status in self._statuses.values())
 
     def _receive(self, message: Incoming) -> None:
         kind, name, _ = self._topics.parse(message.topic)
+        before = self._routing()
         if kind == "split":
             self._splits[name] = SplitCommand.decode(message.payload)
         elif kind == "access_status":
-            self._applied[name] = AccessStatus.decode(message.payload).epoch
+            self._statuses[name] = AccessStatus.decode(message.payload)
         else:
-            status = SiteStatus.decode(message.payload)
-            self.ready[name] = sum(status.ready.values())
-            if not status.online:
-                self.last_wills[name] = time.monotonic()
+            self.ready[name] = sum(SiteStatus.decode(message.payload).ready.values())
+        if self._routing() != before:
+            self.moved_at = time.monotonic()
+
+    def _routing(self) -> list[object]:
+        return [
+            *(command.split for command in self._splits.values()),
+            *((status.down, status.problems) for status in self._statuses.values()),
+        ]

@@ -4,10 +4,10 @@ import pytest
 
 from controller.errors import OperationError
 from examples.edge import stack
-from examples.edge.scenario import Pace, Scenario, share_error
+from examples.edge.scenario import Pace, Scenario
 from tests.support.servers import program
 
-PACE = Pace(sample_period=0.5, hold=4.0, solver="greedy")
+PACE = Pace(sample_period=0.5, hold=3.0, solver="greedy")
 
 
 async def test_no_request_is_lost_to_a_change():
@@ -17,17 +17,14 @@ async def test_no_request_is_lost_to_a_change():
         outcome = await Scenario(servers, PACE, print).run()
         logs = [servers.log(name) for name in ("controller", *stack.SITES, *stack.DISTANCES)]
     phases = outcome.phases
-    lost = phases.pop("site killed")
 
-    assert {name: phase.failed for name, phase in phases.items()} == dict.fromkeys(phases, 0)
-    assert outcome.balancer_errors == []
-    assert phases["start"].replicas < phases["rise"].replicas > phases["fall"].replicas
+    assert outcome.broken_promises() == []
+    assert phases["start"].replicas < phases["peak"].replicas > phases["fall"].replicas
     assert any(request.split and len(request.split) > 1 for request in phases["peak"].requests)
-    assert share_error(phases["peak"].requests) <= 2
-    assert share_error([request for phase in phases.values() for request in phase.requests]) <= 2
-    assert outcome.left_after <= 2 * PACE.sample_period
-    assert lost.requests[-1].site
-    assert phases["controller and broker killed"].requests
+    outages = [phase for phase in phases.values() if phase.failed_for is not None]
+    assert len(outages) == 4
+    assert phases["then a site killed"].failed(stack.BARE), "the fault must be a real one"
+    assert all(phase.requests[-1].site for phase in outages)
     assert not any("Traceback" in log for log in logs)
 
 

@@ -1,0 +1,63 @@
+"""What the viewers' requests say of the split and of the status page."""
+
+import asyncio
+import json
+import math
+import time
+from collections import Counter, defaultdict
+from statistics import fmean
+
+from examples.edge.load import Request, get
+
+PAGE_LAG = 1.5
+"""Samples by which the page trails the traffic: half a sample each, on average, for the middle of
+a report's span, for the report's age when it is used, and for the page's age when it is read."""
+
+
+def share_error(requests: list[Request]) -> float:
+    """In points: the worst gap between a site's share of a node's content and its split."""
+    gaps: defaultdict[tuple[str, str], defaultdict[str, float]]
+    gaps = defaultdict(lambda: defaultdict(float))
+    totals: Counter[tuple[str, str]] = Counter()
+    for request in requests:
+        if request.split and request.site:
+            flow = request.node, request.content
+            totals[flow] += 1
+            gaps[flow][request.site] += 1
+            for site, share in request.split.items():
+                gaps[flow][site] -= share
+    return max(100 * abs(gap) / totals[flow] for flow in gaps for gap in gaps[flow].values())
+
+
+class Page:
+    """The sites' loads in /status.json, read several times a sample."""
+
+    def __init__(self, port: int, sample_period: float) -> None:
+        self._port, self._period = port, sample_period
+        self._readings: list[tuple[float, dict[str, float]]] = []
+        """Each with the time of the traffic that it tells of."""
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(self._period / 4)
+            try:
+                answer = await get(self._port, "/status.json")
+                sites = json.loads(answer.partition("\r\n\r\n")[2])["sites"]
+            except (OSError, ValueError, KeyError):  # The controller is starting, or was killed.
+                continue
+            loads = {site["name"]: site["load"] or 0.0 for site in sites}
+            self._readings.append((time.monotonic() - PAGE_LAG * self._period, loads))
+
+    def has_reached(self, moment: float) -> bool:
+        return bool(self._readings) and self._readings[-1][0] >= moment
+
+    def load_error(self, requests: list[Request], start: float, end: float) -> float:
+        """In percent: the worst gap between a site's load on the page and what it served."""
+        readings = [loads for at, loads in self._readings if start <= at < end]
+        served, errors = Counter(request.site for request in requests), []
+        for site in readings[0]:
+            shown = fmean(loads[site] for loads in readings) * (end - start)
+            # A request at either end of the span may fall on the other side of it.
+            gap = max(0.0, abs(shown - served[site]) - 1)
+            errors.append(100 * gap / served[site] if served[site] else gap and math.inf)
+        return max(errors)
