@@ -5,9 +5,13 @@ import json
 import math
 import time
 from collections import Counter, defaultdict
+from itertools import pairwise
 from statistics import fmean
 
+from controller.errors import OperationError
 from examples.edge.load import Request, get
+
+Span = tuple[float, float]
 
 PAGE_LAG = 1.5
 """Samples by which the page trails the traffic: half a sample each, on average, for the middle of
@@ -48,16 +52,29 @@ class Page:
             loads = {site["name"]: site["load"] or 0.0 for site in sites}
             self._readings.append((time.monotonic() - PAGE_LAG * self._period, loads))
 
-    def has_reached(self, moment: float) -> bool:
-        return bool(self._readings) and self._readings[-1][0] >= moment
-
-    def load_error(self, requests: list[Request], start: float, end: float) -> float:
+    def load_error(self, requests: list[Request], spans: list[Span]) -> float:
         """In percent: the worst gap between a site's load on the page and what it served."""
-        readings = [loads for at, loads in self._readings if start <= at < end]
-        served, errors = Counter(request.site for request in requests), []
-        for site in readings[0]:
-            shown = fmean(loads[site] for loads in readings) * (end - start)
-            # A request at either end of the span may fall on the other side of it.
-            gap = max(0.0, abs(shown - served[site]) - 1)
-            errors.append(100 * gap / served[site] if served[site] else gap and math.inf)
-        return max(errors)
+        shown: defaultdict[str, float] = defaultdict(float)
+        served: Counter[str | None] = Counter()
+        for start, end in spans:
+            served.update(request.site for request in requests if start <= request.sent < end)
+            readings = [loads for at, loads in self._readings if start <= at < end]
+            if not readings:
+                raise OperationError(f"the status page did not answer for {end - start:.1f} s")
+            for site in readings[0]:
+                shown[site] += fmean(loads[site] for loads in readings) * (end - start)
+        # A request at the edge of a span may be counted on the other side of it.
+        gaps = {site: max(0.0, abs(n - served[site]) - len(spans)) for site, n in shown.items()}
+        return max(
+            100 * gap / served[site] if served[site] else gap and math.inf
+            for site, gap in gaps.items()
+        )
+
+
+def steady_spans(start: float, end: float, moves: list[float], margin: float) -> list[Span]:
+    """The times between `start` and `end` that are at least `margin` from both and from any move.
+
+    Nearer to a move, the page and the traffic differ only by when each is looked at.
+    """
+    edges = [start, *(move for move in moves if start < move < end), end]
+    return [(a + margin, b - margin) for a, b in pairwise(edges) if b - a >= 3 * margin]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from controller.base.names import ORIGIN
 from controller.errors import OperationError
 from examples.edge.load import RATES, Load, Request
-from examples.edge.measures import Page, share_error
+from examples.edge.measures import Page, Span, share_error, steady_spans
 from examples.edge.stack import BARE, CAPACITY, DISTANCES, GUIDED, SITES, Stack
 from examples.edge.watch import Watch
 
@@ -19,7 +19,7 @@ _PEAK_REPLICAS = sum(math.ceil(_PEAK * len(DISTANCES) * RATES[c] / CAPACITY[c]) 
 """The fewest that can carry the peak."""
 _PATIENCE = 90.0
 """Seconds that any one wait may take, which also bounds the load."""
-_SETTLING = 3
+_SETTLING = 2.5
 """Samples for a change to pass through the reports and reach the page."""
 
 
@@ -39,7 +39,7 @@ class Phase:
     share_error: float | None = None
     load_error: float | None = None
     failed_for: float | None = None
-    """If the node without retries lost a site: seconds from its health check to the last failure."""
+    """If the node without retries lost a site: seconds from its check to the last failure."""
 
     def failed(self, node: str) -> int:
         return sum(request.node == node and not request.site for request in self.requests)
@@ -172,7 +172,8 @@ class Scenario:
 
     async def _recovery(self) -> None:
         await self._until(lambda: self._watch.all_up() and self._off_origin(), "the recovery")
-        await self._until(lambda: self._calm_for(self._pace.hold / 2), "the traffic to settle")
+        began = time.monotonic()
+        await self._until(lambda: bool(self._steady(began)), "a steady split")
         earlier = self._outcome.phases.pop("recoveries", Phase([], 0))
         phase = await self._end("recoveries")
         phase.requests += earlier.requests
@@ -209,19 +210,20 @@ class Scenario:
         self._outcome.phases[name] = phase
         return phase
 
-    def _calm_for(self, seconds: float) -> bool:
-        return time.monotonic() - max(self._watch.moved_at, self._phase_began) >= seconds
+    def _steady(self, since: float) -> list[Span]:
+        margin = _SETTLING * self._pace.sample_period
+        return steady_spans(since, time.monotonic(), self._watch.moves, margin)
 
     async def _hold(self) -> float:
-        """Waits for a span in which no traffic moves, and returns the page's error over it."""
-        span, settling = self._pace.hold, _SETTLING * self._pace.sample_period
-        await asyncio.sleep(span)
-        await self._until(lambda: self._calm_for(settling + span + settling), "a steady split")
-        end = time.monotonic() - settling
-        await self._until(lambda: self._page.has_reached(end), "the status page")
-        requests = self._load.between(end - span, end)
+        """Waits for enough steady traffic, and returns the status page's error over it."""
+        began = time.monotonic()
+        await self._until(
+            lambda: sum(end - start for start, end in self._steady(began)) >= self._pace.hold,
+            "a steady split",
+        )
+        spans, requests = self._steady(began), self._load.between(began, time.monotonic())
         await self._answered(requests)
-        return self._page.load_error(requests, end - span, end)
+        return self._page.load_error(requests, spans)
 
     async def _answered(self, requests: list[Request]) -> None:
         await self._until(lambda: all(request.done for request in requests), "the answers")

@@ -7,6 +7,8 @@ from controller.config.schema import Mqtt
 from controller.protocol.messages import AccessStatus, SiteStatus, SplitCommand, Topics
 from controller.protocol.mqtt import Connection, Incoming, stay_connected
 
+_TRIM = 0.1
+
 
 class Watch:
     def __init__(self, port: int) -> None:
@@ -16,8 +18,8 @@ class Watch:
         self._statuses: dict[str, AccessStatus] = {}
         self.ready: dict[str, int] = {}
         """By site."""
-        self.moved_at = 0.0
-        """When a node last got other shares, or reported other health."""
+        self.moves: list[float] = []
+        """When a node reported other health, or a share changed by more than a trim."""
 
     async def run(self) -> None:
         async def listen(connection: Connection) -> None:
@@ -42,18 +44,27 @@ class Watch:
 
     def _receive(self, message: Incoming) -> None:
         kind, name, _ = self._topics.parse(message.topic)
-        before = self._routing()
+        moved = False
         if kind == "split":
-            self._splits[name] = SplitCommand.decode(message.payload)
+            command = SplitCommand.decode(message.payload)
+            moved = _shift(self._splits.get(name, command), command) > _TRIM
+            self._splits[name] = command
         elif kind == "access_status":
-            self._statuses[name] = AccessStatus.decode(message.payload)
+            status = AccessStatus.decode(message.payload)
+            before = self._statuses.get(name, status)
+            moved = (before.down, before.problems) != (status.down, status.problems)
+            self._statuses[name] = status
         else:
             self.ready[name] = sum(SiteStatus.decode(message.payload).ready.values())
-        if self._routing() != before:
-            self.moved_at = time.monotonic()
+        if moved:
+            self.moves.append(time.monotonic())
 
-    def _routing(self) -> list[object]:
-        return [
-            *(command.split for command in self._splits.values()),
-            *((status.down, status.problems) for status in self._statuses.values()),
-        ]
+
+def _shift(old: SplitCommand, new: SplitCommand) -> float:
+    """The largest change of a share, as a part of the larger of its two values."""
+    pairs = [
+        (old.split[content].get(site, 0.0), shares.get(site, 0.0))
+        for content, shares in new.split.items()
+        for site in shares.keys() | old.split[content].keys()
+    ]
+    return max(abs(a - b) / max(a, b) for a, b in pairs if a or b)
