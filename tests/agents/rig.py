@@ -81,8 +81,8 @@ class Agent(Service):
 class Steered:
     """Steers a proxy as the agent does, one round at a time, on a clock that the test moves."""
 
-    def __init__(self, proxy):
-        self.proxy, self.steering, self.now = proxy, Steering(proxy), 0.0
+    def __init__(self, proxy, state_dir=None):
+        self.proxy, self.steering, self.now = proxy, Steering(proxy, state_dir), 0.0
 
     async def step(self, command=None, after=0.0):
         self.now += after

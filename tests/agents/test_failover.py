@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from controller.agents.access.failover import (
     FIRST_HOLD,
+    FORGET_AFTER,
     LONGEST_HOLD,
     STABLE_AFTER,
     Failover,
@@ -82,6 +83,15 @@ def test_traffic_stays_where_it_is_served_until_a_named_site_can_take_it():
         assert "p has no server for 'ams'" in decision.problems
     mended = pool(sites=("ams", "old1", "old2", "origin"), serving=old)
     assert shares(command({"ams": 1}, ["origin"]), mended, failover) == {"ams": 1}
+
+
+def test_a_site_that_was_retired_is_forgotten():
+    failover, order = Failover(), command({"fra": 1}, ["origin"])
+    failover.decide(command({"ams": 0.5, "absent": 0.5}, ["origin"]), pool(), 0)
+    without = pool(sites=("fra", "origin"))
+    assert failover.decide(order, without, 1).down == {"video": ["absent"]}
+    later = failover.decide(order, without, FORGET_AFTER + 1)
+    assert (later.down, later.problems) == ({}, [])
 
 
 def test_a_site_that_the_controller_empties_is_emptied():

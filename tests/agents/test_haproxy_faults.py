@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from controller.protocol.messages import SplitCommand
-from tests.agents.rig import Haproxy, answers, get
+from tests.agents.rig import Haproxy, Steered, answers, get
 from tests.agents.test_haproxy import api, counter
 from tests.support.servers import wait_until
 
@@ -75,9 +75,9 @@ async def test_traffic_stays_on_working_caches_when_the_named_site_cannot_take_i
     with Haproxy(folder, {"video": sites}) as proxy:
         agent = api(proxy)
         await agent.until(None, down={"video": ["ams"]} if site == "ams" else None)
-        # The second split is the controller's answer to the status of the first.
+        # The second split is the controller's answer to the first. Each meets a new agent.
         for order in split(**{site: 1.0}), split(origin=1.0):
-            status = await agent.apply(order)
+            status = await Steered(agent.proxy, folder).apply(order)
             assert status.down == {"video": [site]}
             assert cause in " ".join(status.problems)
             assert answers(proxy.port, 5, "/video") == {"fra": 5}

@@ -116,6 +116,19 @@ async def test_a_config_without_a_health_path_asks_for_none(folder, caches, addr
         assert agent.served(3) == {"ams": 3}
 
 
+async def test_a_wrong_health_path_takes_no_traffic_from_a_site(folder, caches, addresses):
+    order = split(ams=1.0)
+    async with node(folder, addresses, health={"path": "/healthz"}) as agent:
+        await agent.apply(order)
+        caches["ams"].health = 404
+        status = await agent.until(order, up={"video": ["fra", "origin"]})
+        assert "answers 404" in status.problems[0]
+        assert agent.served(3) == {"ams": 3}
+        caches["ams"].health = 503
+        await agent.until(order, down={"video": ["ams"]})
+        assert agent.served(3) == {"fra": 3}
+
+
 async def test_a_probe_that_nobody_asked_for_and_never_got_through_proves_nothing(folder):
     prober = Prober(f"unix:{folder}/hidden-by-a-sandbox", ProbeSettings())
     for _ in range(3):

@@ -42,7 +42,7 @@ class AccessAgent:
             f"access-{node}/{reporter}".rstrip("/"),
             "give each agent of a node its own --reporter NAME",
         )
-        self._period = settings.period
+        self._period, self._state_dir = settings.period, settings.state_dir
         self._warnings = Throttled(log)
 
     async def run(self) -> None:
@@ -52,7 +52,7 @@ class AccessAgent:
                 tasks.create_task(self._report(self._source))
             if self._proxy:
                 tasks.create_task(self._proxy.follow())
-                tasks.create_task(self._steer(Steering(self._proxy)))
+                tasks.create_task(self._steer(Steering(self._proxy, self._state_dir)))
                 await self._connection.run(self._orders, self._status_topic)
             else:
                 # No status: the controller would wait for it to confirm each of the node's shifts.

@@ -13,7 +13,7 @@ that has a usable site:
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -25,8 +25,8 @@ FIRST_HOLD, LONGEST_HOLD = 2.0, 128.0
 """Seconds that a site must stay up to get its share back. Each relapse doubles it."""
 STABLE_AFTER = 300.0
 """A site that fails after this many seconds up has not relapsed."""
-_MOST_NAMES = 1000
-"""Of sites that are remembered for one content."""
+FORGET_AFTER = 3600.0
+"""Seconds after which a site that has no server, and is no longer named, is taken as retired."""
 
 Health = Literal["up", "down", "unchecked"]
 Shares = dict[str, float]
@@ -78,12 +78,23 @@ class _Outage:
     up_since: float = math.inf
 
 
+@dataclass
+class NamedSites:
+    """By pool, what the splits have named. It is worth keeping across a restart."""
+
+    ever: dict[str, set[str]] = field(default_factory=dict)
+    missing: dict[str, set[str]] = field(default_factory=dict)
+    """Those without a server. They stay down after they have left the split, or the controller
+    would send traffic to them again."""
+
+
 class Failover:
     """Remembers which sites have failed lately, and which the controller has named."""
 
-    def __init__(self) -> None:
+    def __init__(self, named: NamedSites | None = None) -> None:
+        self.named = named or NamedSites()
         self._outages: dict[tuple[str, str], _Outage] = {}
-        self._named: dict[str, set[str]] = {}
+        self._needed_at: dict[tuple[str, str], float] = {}
 
     def decide(
         self, command: SplitCommand | None, pools: Mapping[str, Pool], now: float
@@ -92,7 +103,7 @@ class Failover:
         for name, pool in pools.items():
             if command and pool.content in command.split:
                 self._route(decision, name, pool, command, now)
-        self._report(decision, pools.values())
+        self._report(decision, pools)
         if command and (unserved := command.split.keys() - {p.content for p in pools.values()}):
             decision.problems.append(f"the proxy has no servers for the content {listed(unserved)}")
         return decision
@@ -101,16 +112,16 @@ class Failover:
         self, decision: Decision, name: str, pool: Pool, command: SplitCommand, now: float
     ) -> None:
         asked = _Asked.of(command, pool.content)
-        known = self._named.setdefault(pool.content, set())
-        if len(known) < _MOST_NAMES:
-            known |= asked.names - {ORIGIN}
+        known = self.named.ever.setdefault(name, set())
+        known |= asked.names & pool.health.keys()
+        missing = self._missing(name, pool, asked, now)
         held = self._held(name, pool, asked.shares, now)
-        shares = _kept_from_origin(asked, pool, known) or _shares(asked, pool, held)
+        shares = _kept_from_origin(asked, pool, known, missing) or _shares(asked, pool, held)
         spare = dict.fromkeys(site for site in (*asked.fallback, ORIGIN) if site not in shares)
         decision.routes[name] = Route(shares, tuple(filter(pool.usable.__contains__, spare)))
 
-        if missing := (known | asked.shares.keys()) - pool.health.keys():
-            decision.problems.append(f"{name} has no server for {listed(missing)}")
+        if lacking := missing | asked.shares.keys() - pool.health.keys():
+            decision.problems.append(f"{name} has no server for {listed(lacking)}")
         if waiting := held & asked.shares.keys() - shares.keys():
             decision.problems.append(f"{name} waits for {listed(waiting)} to stay up")
         if not shares:
@@ -123,6 +134,19 @@ class Failover:
             # A confirmation tells the controller that the replicas there can go.
             if not (asked.hears_health and asked.names & pool.health.keys()):
                 decision.confirmed = False
+
+    def _missing(self, name: str, pool: Pool, asked: "_Asked", now: float) -> set[str]:
+        missing = self.named.missing.get(name, set()) | asked.names
+        missing -= {ORIGIN, *pool.health}
+        # While all goes to the origin, a missing site may be the very reason.
+        needed = missing if asked.shares.keys() == {ORIGIN} else missing & asked.names
+        self._needed_at.update({(name, site): now for site in needed})
+        for site in list(missing):
+            if now - self._needed_at.setdefault((name, site), now) > FORGET_AFTER:
+                missing.remove(site)
+                del self._needed_at[name, site]
+        self.named.missing[name] = missing
+        return missing
 
     def _held(self, name: str, pool: Pool, split: Collection[str], now: float) -> set[str]:
         """The sites that are usable again, but have not been so for long enough."""
@@ -142,17 +166,15 @@ class Failover:
                     del self._outages[name, site]
         return held
 
-    def _report(self, decision: Decision, pools: Iterable[Pool]) -> None:
-        """A site is down for a content if none of its pools can use it.
-
-        One that has no server stays down after it has left the split, or the controller would
-        send traffic to it again.
-        """
-        by_content: dict[str, list[Pool]] = {}
-        for pool in pools:
-            by_content.setdefault(pool.content, []).append(pool)
-        for content, group in by_content.items():
-            sites = self._named.get(content, set()).union(*(pool.health for pool in group))
+    def _report(self, decision: Decision, pools: Mapping[str, Pool]) -> None:
+        """A site is down for a content if none of its pools can use it."""
+        by_content: dict[str, list[str]] = defaultdict(list)
+        for name, pool in pools.items():
+            by_content[pool.content].append(name)
+        for content, names in by_content.items():
+            group = [pools[name] for name in names]
+            missing = (self.named.missing.get(name, ()) for name in names)
+            sites = set[str]().union(*missing, *(pool.health for pool in group))
             if down := sites.difference(*(pool.usable for pool in group)):
                 decision.down[content] = sorted(down)
             if up := {site for site in sites if any(p.health.get(site) == "up" for p in group)}:
@@ -225,13 +247,13 @@ def _substitutes(site: str, asked: _Asked, pool: Pool, usable: set[str]) -> Shar
     return _first(sites, *([asked.shares] if site == ORIGIN else []), *named, serving)
 
 
-def _kept_from_origin(asked: _Asked, pool: Pool, known: set[str]) -> Shares:
+def _kept_from_origin(asked: _Asked, pool: Pool, known: set[str], missing: set[str]) -> Shares:
     """Caches that the controller has never named keep the traffic that it can place nowhere.
 
     It sends everything to the origin once it hears that its sites are down here. That must not
     empty caches that work.
     """
-    lost = (known | pool.health.keys()) - pool.usable - {ORIGIN}
+    lost = missing | pool.health.keys() - pool.usable - {ORIGIN}
     if asked.shares.keys() != {ORIGIN} or not lost:
         return {}
     up = {site for site, health in pool.health.items() if health == "up"}

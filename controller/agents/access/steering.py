@@ -1,9 +1,11 @@
 """One round of steering: observe the proxy, decide, apply, and say what came of it."""
 
 import logging
+from pathlib import Path
 
-from controller.agents.access.failover import Decision, Failover
+from controller.agents.access.failover import Decision, Failover, NamedSites
 from controller.agents.access.proxies.base import Observation, Proxy
+from controller.agents.store import JsonStateFile
 from controller.errors import OperationError
 from controller.protocol.messages import AccessStatus, SplitCommand
 
@@ -14,8 +16,9 @@ _MOST_PROBLEMS, _LONGEST_PROBLEM = 20, 400
 
 
 class Steering:
-    def __init__(self, proxy: Proxy) -> None:
-        self._proxy, self._failover = proxy, Failover()
+    def __init__(self, proxy: Proxy, state_dir: Path | None = None) -> None:
+        self._saved = JsonStateFile(state_dir / "named.json", NamedSites) if state_dir else None
+        self._proxy, self._failover = proxy, Failover(self._saved.load() if self._saved else None)
         self._decision = Decision()
         self._epoch: int | None = None
         self._problems: list[str] = []
@@ -30,6 +33,8 @@ class Steering:
             self._log_health(decision)
             self._decision = decision
             if command:
+                if self._saved:
+                    self._saved.save(self._failover.named)
                 await self._proxy.apply(decision.routes)
                 if decision.confirmed and command.epoch != self._epoch:
                     self._epoch = command.epoch

@@ -66,7 +66,12 @@ class Nginx:
         for content, servers in self._settings.contents.items():
             endpoints = {site: self._endpoints(content, site) for site in servers}
             health = {site: health_of(each) for site, each in endpoints.items()}
-            observed.pools[_label(content)] = Pool(content, health, self._serving(content))
+            serving = self._serving(content)
+            for site in serving:
+                # A wrong health path keeps new traffic from a site, but takes none away.
+                if health[site] == "down" and any(each.problem for each in endpoints[site]):
+                    health[site] = "unchecked"
+            observed.pools[_label(content)] = Pool(content, health, serving)
             observed.problems[_label(content)] = [
                 f"{_label(content)}: the health check of {site}, {problem}"
                 for site, each in endpoints.items()
