@@ -35,3 +35,11 @@ def seconds(text: str) -> float:
     if duration <= 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not a duration above zero")
     return duration
+
+
+def add_trace_values(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--trace-values",
+        choices=("counts", "rates", "totals"),
+        help="whether the trace has requests in each step, a second, or so far",
+    )

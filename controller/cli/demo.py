@@ -5,7 +5,7 @@ import asyncio
 import sys
 from pathlib import Path
 
-from controller.cli._types import positive_number, seconds
+from controller.cli._types import add_trace_values, positive_number, seconds
 from controller.errors import InputError
 
 
@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--config", type=Path, metavar="FILE", help="the network to simulate")
     parser.add_argument("--trace", type=Path, metavar="FILE", help="the demand to replay on it")
+    add_trace_values(parser)
     parser.add_argument(
         "--speed",
         type=positive_number,
@@ -58,7 +59,9 @@ def main(args: argparse.Namespace) -> int:
     logs.configure("warning")
     if args.config:
         config = load_config(args.config)
-        trace = read_trace(args.trace, Network.from_config(config).names, config.sample_period)
+        trace = read_trace(
+            args.trace, Network.from_config(config).names, config.sample_period, args.trace_values
+        )
         script = Script(config, trace, f"Replaying {str(args.trace)!r}. Times are in UTC.")
     else:
         script = built_in_day()

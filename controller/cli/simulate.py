@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 from controller.base.atomic import replacing
-from controller.cli._types import positive_number, seconds
+from controller.cli._types import add_trace_values, positive_number, seconds
 from controller.errors import InputError, OperationError, did_you_mean
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from controller.simulation.runs import Run
     from controller.simulation.workloads import Workload
 
-POLICIES = ("default", "paper", "hpa", "static")
+POLICIES = ("default", "paper", "hpa", "hubs", "static")
 WORKLOADS = ("daily", "flash-crowd", "outage", "birth-death")
 
 log = logging.getLogger(__name__)
@@ -30,11 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     demand = parser.add_mutually_exclusive_group(required=True)
     demand.add_argument("--trace", type=Path, metavar="FILE", help="recorded demand")
     demand.add_argument("--workload", choices=WORKLOADS, help="demand made up to fit the network")
-    add(
-        "--trace-values",
-        choices=("counts", "rates", "totals"),
-        help="whether the trace has requests in each step, a second, or so far",
-    )
+    add_trace_values(parser)
     add("--duration", type=seconds, metavar="2d", help="simulate only this much time")
     add("--seed", type=_seed, default=0, metavar="N", help="of a workload (default: 0)")
     add(
@@ -52,6 +48,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="run once for each value of a setting, as in epsilon=0.05,0.01; may be repeated",
     )
     add("--hpa-target", type=_target, metavar="U", help="utilisation for hpa (default: 0.7)")
+    add(
+        "--report-delay",
+        type=seconds,
+        default=0.0,
+        metavar="5s",
+        help="how late the counters arrive, up to a sample period (default: 0)",
+    )
     add("--json", action="store_true", help="print the figures as JSON")
     add("--decisions", type=Path, metavar="FILE", help="write each sample's replicas and split")
     add("--report", type=Path, metavar="FILE.html", help="write a page of charts")
@@ -77,7 +80,7 @@ def main(args: argparse.Namespace) -> int:
             _output(args.decisions) if args.decisions else nullcontext() as decisions,
             console.progress(sum(run.samples for run in runs)) as advance,
         ):
-            results = [runs[0].play(advance, decisions)] if decisions else play_all(runs, advance)
+            runs, results = play_all(runs, advance, decisions)
         if page:
             from controller.simulation.report import render
 
@@ -91,12 +94,14 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _runs(args: argparse.Namespace) -> list["Run"]:
-    from controller.simulation.policies import HPA_TARGET
+    from controller.simulation.rivals import HPA_TARGET, HpaSettings
     from controller.simulation.runs import Run
     from controller.simulation.sweep import seen_by_baselines, variants
 
     config, target = _config(args), args.hpa_target or HPA_TARGET
     configs = list(variants(config, args.sweep))
+    if any(args.report_delay > variant.sample_period for _, variant in configs):
+        raise InputError("--report-delay: at most one sample_period can be simulated")
     # Made-up demand is fitted to the config as it was given, so that every variant faces the same.
     workloads = {
         period: _workload(args, config.model_copy(update={"sample_period": period}))
@@ -106,7 +111,14 @@ def _runs(args: argparse.Namespace) -> list["Run"]:
     for policy in args.policy or ["default"]:
         for settings, variant in configs:
             shown = seen_by_baselines(settings) if policy in ("hpa", "static") else settings
-            run = Run(policy, variant, workloads[variant.sample_period], shown, target)
+            run = Run(
+                policy,
+                variant,
+                workloads[variant.sample_period],
+                shown,
+                HpaSettings(target),
+                args.report_delay,
+            )
             runs.setdefault(run.label, run)
     return list(runs.values())
 

@@ -69,7 +69,7 @@ class Replay:
         self._sites = SimulatedSites(config)
         self.agents = Agents(config, network.names, self._sites)
         self.history = DemoHistory(network, len(trace.rates))
-        self.tally = Tally(config, network)
+        self.tally = Tally(config, network, len(self.trace.rates))
         self.pace = Pace(speed, trace.period, time.monotonic())
         self.starting = True
         self._counters = RequestCounters(network.names, trace.period)
@@ -152,7 +152,14 @@ class Replay:
         history, share, before = self.history, self.agents.share, self.history.held
         history.add(rates, share, self._sites.ready, self._sites.held)
         if history.warm:
-            self.tally.add(history.rates, share, history.held, history.ready, before)
+            self.tally.add(
+                history.rates,
+                share,
+                history.held,
+                history.ready,
+                before,
+                self.network.response_size,
+            )
 
     async def _settle(self) -> None:
         """Wait until neither side has work to do, and nothing is on its way between them."""

@@ -28,6 +28,7 @@ def built_in_day() -> Script:
         "sample_period": f"{_PERIOD}s",
         "interval": "5m",
         "max_distance": 35,
+        "survive": 1,
         "costs": {"distance": 0.01},
         "rollout": {"warmup": "2m", "scale_down_delay": "10m"},
         "contents": {"video": {"replica_capacity": 100}},

@@ -11,11 +11,12 @@ from rich.console import Console
 from rich.progress import Progress
 
 from controller.base.durations import format_duration
+from controller.base.quantities import format_bandwidth
 from controller.formats.trace import Trace
 from controller.simulation.runs import Run
 from controller.simulation.scores import Scores
 
-HEADINGS = ("Overload", "Unserved", "Utilisation", "Distance", "Replicas", "Cost")
+HEADINGS = ("Overload", "Unserved", "Utilisation", "Distance", "Replicas", "Cost", "Site loss")
 
 
 def what_was_read(trace: Trace) -> str:
@@ -44,6 +45,7 @@ def cells(figures: Scores) -> list[str]:
         f"{figures.mean_distance:,.1f}",
         f"{figures.mean_replicas:,.1f}",
         f"{figures.cost:,.1f}",
+        f"{figures.site_loss:.1%}",
     ]
 
 
@@ -51,16 +53,33 @@ def as_table(runs: Sequence[Run], figures: Sequence[Scores]) -> str:
     rows = [["Policy", *HEADINGS]]
     rows += [[run.label, *cells(own)] for run, own in zip(runs, figures, strict=True)]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
+    lines = [
         "  ".join([label.ljust(first), *map(str.rjust, rest, widths)]) for label, *rest in rows
-    )
+    ]
+    notes = [note for run, own in zip(runs, figures, strict=True) for note in _notes(run, own)]
+    return "\n".join([*lines, *[""] * bool(notes), *notes])
+
+
+def _notes(run: Run, figures: Scores) -> Iterator[str]:
+    if run.policy == "hubs":
+        sites, window = ", ".join(run.hpa.sites or ()), format_duration(run.hpa.window)
+        yield f"{run.label} chose {sites}, target {run.hpa.target:.0%}, window {window}"
+    if peaks := figures.peak_bandwidth:
+        limits = {name: site.max_bandwidth for name, site in run.config.sites.items()}
+        site = max(peaks, key=lambda name: (peaks[name] / (limits[name] or np.inf), peaks[name]))
+        limit = f", {peaks[site] / most:.0%} of max_bandwidth" if (most := limits[site]) else ""
+        peak = format_bandwidth(float(f"{peaks[site]:.3g}"))
+        yield f"{run.label} sent {site} {peak} at its peak{limit}"
 
 
 def as_json(runs: Sequence[Run], figures: Sequence[Scores], as_list: bool) -> str:
-    entries = [
-        {"policy": run.policy, **({"settings": run.settings} if as_list else {}), **own._asdict()}
-        for run, own in zip(runs, figures, strict=True)
-    ]
+    entries = []
+    for run, own in zip(runs, figures, strict=True):
+        entry = {"policy": run.policy, **({"settings": run.settings} if as_list else {})}
+        entry |= own._asdict() | ({"hubs": run.hpa._asdict()} if run.policy == "hubs" else {})
+        if not own.peak_bandwidth:
+            del entry["peak_bandwidth"]
+        entries.append(entry)
     return json.dumps(entries if as_list else entries[0])
 
 

@@ -10,9 +10,11 @@ import numpy as np
 from controller.base.arrays import Floats, Ints
 from controller.base.names import Names
 from controller.config import Config, Network
+from controller.control.demand import Measured
 from controller.control.load import dense_load
 from controller.simulation.fleet import SimulatedSites
-from controller.simulation.policies import HPA_TARGET, make_policy
+from controller.simulation.policies import make_policy
+from controller.simulation.rivals import HpaSettings
 from controller.simulation.scores import Scores, Tally
 from controller.simulation.workloads import Workload
 
@@ -51,7 +53,7 @@ def replay(
     workload: Workload,
     policy: str = "default",
     *,
-    hpa_target: float = HPA_TARGET,
+    hpa: HpaSettings | None = None,
     report_delay: float = 0.0,
     settling: int | None = None,
     decisions: TextIO | None = None,
@@ -64,22 +66,27 @@ def replay(
     trace, network = workload.trace, Network.from_config(config)
     samples, _, contents = trace.rates.shape
     settling = settling_samples(samples) if settling is None else settling
-    decider = make_policy(policy, config, trace, hpa_target)
-    sites, tally = SimulatedSites(config), Tally(config, network)
+    decider = make_policy(policy, config, trace, hpa or HpaSettings())
+    sites, tally = SimulatedSites(config), Tally(config, network, samples)
     history = RunSeries(
         *(np.full((samples, size), np.nan) for size in [contents] * 5 + [len(config.sites)])
     )
 
-    before, age = sites.held, report_delay / trace.period
+    before, age, sizes = sites.held, report_delay / trace.period, network.response_size
+    usual = Measured.nothing(network.names)._replace(age=np.full(len(config.access_nodes), age))
     for at, measured in enumerate(trace.rates):
         now = trace.start + at * trace.period
         share, forecast, peak = decider.decide(sites, now)
         # Only now, so that a policy learns of an outage by suffering a sample of it.
         sites.set_online(workload.online(at, len(config.sites)))
         rates, held, ready = np.nan_to_num(measured), sites.held, sites.ready
+        details = usual
+        if trace.bytes is not None:
+            details = usual._replace(response_size=_mean_sizes(trace.bytes[at], measured))
+            sizes = np.where(np.isnan(details.response_size), sizes, details.response_size)
 
         if at >= settling:
-            tally.add(rates, share, held, ready, before)
+            tally.add(rates, share, held, ready, before, sizes)
         if decisions:
             decisions.write(_as_json(network.names, held, share) + "\n")
         capacity = ready * network.capacity
@@ -89,12 +96,21 @@ def replay(
         history.forecast[at], history.peak[at] = forecast, peak
         history.replicas[at] = held.sum(axis=1)
 
-        earlier = trace.rates[max(at - 1, 0)]
-        decider.observe(measured + age * np.nan_to_num(earlier - measured), now, age)
+        if age:
+            measured = measured + age * np.nan_to_num(trace.rates[max(at - 1, 0)] - measured)
+        decider.observe(measured, now, details)
         sites.age()
         before = held
         advance()
     return RunResult(tally.figures(), history)
+
+
+def _mean_sizes(sent: Floats, rates: Floats) -> Floats:
+    """[content], in bytes; NaN where the sample has none."""
+    known = ~np.isnan(sent + rates)
+    sent, requests = sent.sum(axis=0, where=known), rates.sum(axis=0, where=known)
+    sizes: Floats = np.divide(sent, requests, out=np.full(len(sent), np.nan), where=requests > 0)
+    return sizes
 
 
 def _as_json(names: Names, held: Ints, share: Floats) -> str:

@@ -4,12 +4,13 @@ import multiprocessing
 import os
 import signal
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, TextIO
 
 from controller.config import Config
-from controller.simulation.policies import HPA_TARGET
-from controller.simulation.replay import RunResult, replay
+from controller.simulation.hubs import tuned
+from controller.simulation.replay import RunResult, replay, settling_samples
+from controller.simulation.rivals import HpaSettings
 from controller.simulation.workloads import Workload
 
 if TYPE_CHECKING:
@@ -26,7 +27,8 @@ class Run:
     workload: Workload
     settings: dict[str, str] = field(default_factory=dict)
     """What a sweep has changed in the config."""
-    hpa_target: float = HPA_TARGET
+    hpa: HpaSettings = field(default_factory=HpaSettings)
+    report_delay: float = 0.0
 
     @property
     def label(self) -> str:
@@ -41,16 +43,42 @@ class Run:
             self.config,
             self.workload,
             self.policy,
-            hpa_target=self.hpa_target,
+            hpa=self.hpa,
+            report_delay=self.report_delay,
             decisions=decisions,
             advance=advance,
         )
 
 
-def play_all(runs: Sequence[Run], advance: Callable[..., object]) -> list[RunResult]:
-    """`advance` is told of the samples played: one, or as many as its argument."""
+def play_all(
+    runs: Sequence[Run], advance: Callable[..., object], decisions: TextIO | None = None
+) -> tuple[list[Run], list[RunResult]]:
+    """The runs as they were played, and their results. `decisions` is for a single run.
+
+    `advance` is told of the samples played: one, or as many as its argument.
+    """
+    first = [run for run in runs if run.policy != "hubs"]
+    played = (
+        [first[0].play(advance, decisions)]
+        if first and decisions
+        else _side_by_side(first, advance)
+    )
+    results = {run.label: result for run, result in zip(first, played, strict=True)}
+    runs = [_with_hubs(run, results) if run.policy == "hubs" else run for run in runs]
+    return runs, [results.get(run.label) or run.play(advance, decisions) for run in runs]
+
+
+def _with_hubs(run: Run, results: dict[str, RunResult]) -> Run:
+    """Tuned to serve as well as the controller did; with no such run, to all but `epsilon`."""
+    controller = results.get(replace(run, policy="default").label)
+    unserved = controller.figures.unserved_fraction if controller else run.config.epsilon
+    settings = tuned(run.config, run.workload.trace, settling_samples(run.samples), unserved)
+    return replace(run, hpa=settings)
+
+
+def _side_by_side(runs: Sequence[Run], advance: Callable[..., object]) -> list[RunResult]:
     slow = sum(run.policy in ("default", "paper") for run in runs)
-    workers = min(slow, runs[0].config.solver.workers or os.cpu_count() or 1)
+    workers = slow and min(slow, runs[0].config.solver.workers or os.cpu_count() or 1)
     if workers <= 1:
         return [run.play(advance) for run in runs]
     context = multiprocessing.get_context("spawn")

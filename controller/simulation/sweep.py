@@ -10,7 +10,7 @@ from controller.config import Config, checks
 from controller.errors import InputError
 from controller.formats.validation import explain, unknown
 
-_FOR_THE_LOOP = ("epsilon", "interval", "forecast", "routing", "solver")
+_FOR_THE_LOOP = ("epsilon", "survive", "interval", "forecast", "routing", "solver")
 _FOR_ALL = ("sample_period", "max_distance", "costs", "rollout", "contents", "sites")
 _MOST_VARIANTS = 200
 

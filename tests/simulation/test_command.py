@@ -59,6 +59,13 @@ def test_a_sweep_runs_each_value_and_each_baseline_once(simulate):
     assert runs[0]["cost"] < runs[1]["cost"]
 
 
+def test_hubs_is_tuned_to_serve_as_well_as_the_controller(simulate):
+    ours, rival = json.loads(simulate("--json --policy default,hubs")[1])
+    assert rival["unserved_fraction"] <= ours["unserved_fraction"] + 1e-9
+    assert rival["hubs"]["sites"] == ["ams", "fra"]
+    assert "hubs chose ams, fra, target" in simulate("--policy hubs")[1]
+
+
 def test_a_sweep_reaches_nested_keys(simulate):
     out = simulate("--policy static --sweep sites.ams.max_replicas=2,60")[1]
     heading, small, large = (line.split() for line in out.splitlines())
@@ -90,6 +97,7 @@ def test_workloads_need_no_files(simulate, name):
         ("--report .", "cannot write"),
         ("--decisions trace.csv", "different files"),
         ("--hpa-target 70", "0.7"),
+        ("--report-delay 11s", "one sample_period"),
         ("--seed -1", "whole number"),
     ],
 )

@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 
 from controller.base.links import Links
+from controller.control.loop import Loop
 from controller.control.routing.router import limit_origin_share
 from controller.formats.trace import Trace
+from controller.simulation import policies
+from controller.simulation.hubs import tuned
 from controller.simulation.replay import replay
+from controller.simulation.rivals import HpaSettings
 from controller.simulation.workloads import Outage, Workload, made_up, paper_network
 from tests.support.configs import config
 
@@ -94,7 +98,7 @@ def test_gaps_and_idle_traces_give_plain_figures():
     rates = np.full((30, 2), 500.0)
     rates[18:24] = np.nan
     assert replay(CONFIG, workload(rates)).figures.unserved_fraction == pytest.approx(0)
-    assert np.isfinite(replay(CONFIG, workload(0 * rates[:4])).figures).all()
+    assert np.isfinite(replay(CONFIG, workload(0 * rates[:4])).figures[:-1]).all()
 
 
 def test_demand_at_the_edge_of_a_replica_does_not_flap():
@@ -130,3 +134,46 @@ def test_made_up_days_differ_only_in_their_trouble():
     assert np.array_equal(outage.trace.rates, daily.trace.rates)
     assert outage.online(1050, 2).sum() == 1
     assert replace(outage, outage=None).online(1050, 2).all()
+
+
+def test_hubs_pools_at_one_site_when_distance_is_cheap_and_keeps_its_promise():
+    settings = CONFIG.model_copy(update={"costs": CONFIG.costs.model_copy(update={"distance": 0})})
+    demand = workload(wavy(400))
+    hubs = tuned(settings, demand.trace, 100, unserved=0.01)
+    assert len(hubs.sites) == 1
+    ours = replay(settings, demand, "hubs", hpa=hubs).figures
+    assert ours.unserved_fraction <= 0.01
+    assert ours.site_loss == pytest.approx(1)
+    for target in np.linspace(0.3, 0.9, 7):
+        other = replay(settings, demand, "hpa", hpa=HpaSettings(target)).figures
+        assert other.cost > ours.cost or other.unserved_fraction > 0.01
+
+
+def test_hubs_finds_the_same_sites_by_dropping_them_one_at_a_time(monkeypatch):
+    trace = workload(wavy(200)).trace
+    exhaustive = tuned(CONFIG, trace, 100, 0.01)
+    monkeypatch.setattr("controller.simulation.hubs._EVERY_SUBSET", 0)
+    assert tuned(CONFIG, trace, 100, 0.01) == exhaustive
+
+
+def test_bytes_beyond_a_sites_bandwidth_are_unserved():
+    sites = {name: {"max_replicas": 60, "max_bandwidth": "4Mbit/s"} for name in ("ams", "fra")}
+    rates = np.tile([[1000.0], [0]], (120, 1, 1))
+    demand = Workload(Trace(0.0, 10.0, rates, bytes=800 * rates))
+    static = replay(config(sites=sites), demand, "static").figures
+    assert static.unserved_fraction == pytest.approx(3 / 8)
+    assert static.peak_bandwidth == {"ams": 6.4e6, "fra": 0}
+    assert replay(config(sites=sites), demand).figures.unserved_fraction < 1e-3
+
+
+def test_with_late_reports_the_loop_counts_the_overload_that_there_was(monkeypatch):
+    loops = []
+    monkeypatch.setattr(policies, "Loop", lambda *a, **k: loops.append(Loop(*a, **k)) or loops[0])
+    settings = config(epsilon=0.1, solver={"method": "greedy"})
+    rates = wavy(300)[:, :, None]
+    result = replay(settings, Workload(Trace(0.0, 10.0, rates)), report_delay=10, settling=0)
+    accuracy = loops[0].view(0).accuracy
+    assert result.figures.overload_rate > 0.02
+    assert accuracy.overloaded / accuracy.loaded == pytest.approx(
+        result.figures.overload_rate, abs=0.005
+    )
