@@ -129,6 +129,17 @@ async def test_a_wrong_health_path_takes_no_traffic_from_a_site(folder, caches, 
         assert agent.served(3) == {"fra": 3}
 
 
+async def test_the_first_file_tells_which_sites_serve(folder, addresses):
+    first = (
+        'map "" $cdn_version {{ default 0; }}\r\nupstream\tcdn_video\r\n{{\r\n'
+        "  # server {origin} weight=9; }}\r\n  server {origin} backup;\r\n"
+        "  server {ams} max_fails=2 weight=3; server {fra};\r\n}}\r\n"
+    ).format(**addresses)
+    async with node(folder, addresses, first=first) as agent:
+        [pool] = (await agent.proxy.observe()).pools.values()
+    assert pool.serving == pytest.approx({"ams": 0.75, "fra": 0.25})
+
+
 async def test_a_probe_that_nobody_asked_for_and_never_got_through_proves_nothing(folder):
     prober = Prober(f"unix:{folder}/hidden-by-a-sandbox", ProbeSettings())
     for _ in range(3):

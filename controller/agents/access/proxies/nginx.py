@@ -130,9 +130,10 @@ class Nginx:
         servers, name = self._settings.contents[content], identifier(content)
         sites = {address: site for site, address in servers.items()}
         sites |= {_site_upstream(content, index): site for index, site in enumerate(servers)}
+        text = re.sub(r"#.*", "", self._found)
         found: dict[str, float] = defaultdict(float)
         if self._settings.style == "upstream":
-            block = re.search(rf"upstream\s+{name}\s*\{{([^}}]*)", self._found)
+            block = re.search(rf"upstream\s+{name}\s*\{{([^}}]*)", text)
             lines = re.findall(r"server\s+([^\s;]+)([^;]*);", block[1] if block else "")
             entries = [
                 (address, float(weight[1]) if (weight := re.search(r"weight=(\d+)", rest)) else 1)
@@ -140,7 +141,7 @@ class Nginx:
                 if not {"backup", "down"} & set(rest.split())
             ]
         else:
-            block = re.search(rf"\${name}\s*\{{([^}}]*)", self._found)
+            block = re.search(rf"\${name}\s*\{{([^}}]*)", text)
             lines = re.findall(
                 r"(?:(\d+\.?\d*)%|\*|default)\s+([^\s;]+);", block[1] if block else ""
             )
