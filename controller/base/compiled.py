@@ -4,8 +4,12 @@ A kernel releases the GIL, so threads can run kernels on every core. Compiling t
 caller with a deadline uses `without_compiling` or `promptly` so as not to wait for it.
 """
 
+import atexit
 import hashlib
+import os
+import shutil
 import sys
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -38,11 +42,21 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     # Numba names a cache file after the function, and sees changes only in the function's own
     # file. This name also changes with the code that is compiled into it from other files.
     function.__qualname__ += "_" + _version(function.__module__)
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # Nowhere to write the cache.
-        compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    if is_jitted(compiled):
+        with suppress(OSError, RuntimeError):  # Then each process compiles for itself.
+            try:
+                compiled.enable_caching()
+            except RuntimeError:
+                _cache_in_temporary_folder()
+                compiled.enable_caching()
     return cast(Callable[Arguments, Result], compiled)
+
+
+def cache_folder(function: Callable[..., object]) -> str | None:
+    """Where a kernel is kept: under NUMBA_CACHE_DIR, beside its source, or in the user's cache."""
+    folder: str | None = cast(Any, function).stats.cache_path if is_jitted(function) else None
+    return folder
 
 
 @contextmanager
@@ -71,6 +85,14 @@ def interpreted(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
         return function
     plain = _interpreted_module(function.__module__)[function.__name__]
     return cast(Callable[Arguments, Result], plain)
+
+
+@cache
+def _cache_in_temporary_folder() -> None:
+    """For when none of the usual places can be written. Child processes inherit it."""
+    folder = tempfile.mkdtemp(prefix="cdn-controller-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = folder
 
 
 @cache

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--work-limit",
         type=_count,
         metavar="N",
-        help="stop after about N linear programs for each content; the plan then repeats exactly",
+        help="stop after about N placements tried for each content; the plan then repeats exactly",
     )
     parser.add_argument(
         "--gap",

@@ -8,7 +8,7 @@ from controller.control.placement.problem import Outcome
 
 
 class Budget:
-    """A unit of work is one linear program for each content."""
+    """A unit of work is one allocation for each content."""
 
     def __init__(
         self,

@@ -2,7 +2,8 @@
 
 One linear program holds every content. It relaxes each cone from outside with tangent cuts, so its
 value is a bound, and the cuts hold throughout the tree. The cone ‖σ∘α‖ ≤ s is written as
-Σᵢ tᵢ ≤ s with (σᵢαᵢ)² ≤ tᵢ·s: cuts on those small cones combine, so far fewer are needed.
+Σᵢ tᵢ ≤ s with (σᵢαᵢ)² ≤ tᵢ·s: cuts on those small cones combine, so far fewer are needed. The rows
+of survival are added as they are found to be broken.
 """
 
 import heapq
@@ -14,10 +15,10 @@ import numpy as np
 from controller.base.arrays import Floats, Ints
 from controller.base.highs import LinearProgram
 from controller.control.placement.problem import Outcome
+from controller.control.placement.survival import broken_rows
 from controller.solvers.budget import Budget
-from controller.solvers.decomposition.content_lp import ContentPlan
 from controller.solvers.incumbent import Incumbent
-from controller.solvers.scaled import Model
+from controller.solvers.scaled import SHORTFALL_PRICE, Model
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +26,7 @@ _WHOLE = 1e-6
 _TIGHT, _LOOSE = 2e-6, 1e-3
 """Overload, in replicas, that needs no cut: at whole counts, and at counts yet to be branched."""
 _CUT_ROUNDS = 200
-_PURGE_EVERY = 20
+_PURGE_EVERY, _ROUND_EVERY = 20, 50
 _SCALE = 10.0
 """Of a cut, so that the errors that HiGHS tolerates in many of them add up to under `_TIGHT`."""
 
@@ -41,10 +42,10 @@ def branch_and_cut(best: Incumbent, gap: float, budget: Budget) -> Outcome:
 def _explore(best: Incumbent, gap: float, budget: Budget) -> Outcome:
     """Takes the node with the least bound next, so that bound holds for the whole tree."""
     model = best.model
-    program = _OuterProgram(model)
-    gains = _PseudoCosts(model.held.shape)
+    program = _OuterProgram(model, must_survive=not (best.overflows or best.falls_short))
+    gains = _PseudoCosts(model.counts.held.shape)
     order = itertools.count()
-    nodes = [(0.0, next(order), model.at_least, model.at_most, (0, 0, 0.0))]
+    nodes = [(0.0, next(order), model.counts.at_least, model.counts.at_most, (0, 0, 0.0))]
     closed = np.inf
     """The least bound of the nodes that are done with."""
     for visited in itertools.count(1):
@@ -66,9 +67,11 @@ def _explore(best: Incumbent, gap: float, budget: Budget) -> Outcome:
             continue
         counts = program.counts
         if _is_whole(counts):
-            best.offer(program.placements())
+            best.offer(np.rint(counts).astype(np.int64), program.shares)
             closed = min(closed, value)
             continue
+        if visited % _ROUND_EVERY == 1:
+            best.offer(np.ceil(counts - _LOOSE).astype(np.int64), program.shares)
         cell = gains.choose(counts)
         count = counts.flat[cell]
         fewer, more = upper.copy(), lower.copy()
@@ -102,22 +105,27 @@ class _PseudoCosts:
 
 
 class _OuterProgram:
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        contents, _, nodes = model.mean.shape
+    def __init__(self, model: Model, must_survive: bool) -> None:
+        """Without `must_survive`, a shortfall is allowed at its price."""
+        self._model, self._must_survive = model, must_survive
+        load, limits = model.load, model.counts
+        contents, steps, nodes = load.mean.shape
         sites = model.slots.size
-        site, node = model.arcs
+        self._node = node = model.pairs.node.astype(np.int64)
+        self._site = site = model.pairs.site.astype(np.int64)
         self._program = program = LinearProgram()
-        self._share = share = program.add_columns(model.travel, 0, 1)
-        origin = program.add_columns(model.origin_cost, 0, 1)
-        self._count = count = program.add_columns(np.tile(model.maintain, (contents, 1)), 0, np.inf)
+        self._share = share = program.add_columns(load.rate[:, node] * model.pairs.length, 0, 1)
+        origin = program.add_columns(load.origin_cost, 0, 1)
+        self._count = count = program.add_columns(
+            np.tile(limits.maintain, (contents, 1)), 0, np.inf
+        )
         added, removed = (
             program.add_columns(np.full(count.shape, cost), 0, np.inf)
-            for cost in (model.add, model.remove)
+            for cost in (limits.add, limits.remove)
         )
         content = np.arange(contents)[:, None]
         cell, arc = np.arange(count.size), np.arange(share.size)
-        ones, held = np.ones(origin.size), model.held.ravel().astype(np.float64)
+        ones, held = np.ones(origin.size), limits.held.ravel().astype(np.float64)
         program.add_rows(
             ones,
             ones,
@@ -135,7 +143,12 @@ class _OuterProgram:
         program.add_rows(
             -np.inf, np.zeros(arc.size), (arc, share.ravel(), 1), (arc, count[:, site].ravel(), -1)
         )
-        self._ends = site.searchsorted(np.arange(sites + 1))
+        for step in range(steps if model.bits.any() else 0):
+            bits = model.bits[:, None] * load.mean[:, step, node]
+            entries = np.tile(site, contents), share.ravel(), bits.ravel()
+            program.add_rows(-np.inf, model.bandwidth, entries)
+        self._shortfalls: dict[tuple[int, int], Ints] = {}
+        """By first content of the row and lost site: the column of what is left over."""
         self._cones: dict[tuple[int, int, int], tuple[Ints, Ints]] = {}
         """By content, step and site: the columns of s and of each t. Made when first overloaded."""
         self._is_cut = np.zeros(program.rows, bool)
@@ -154,39 +167,62 @@ class _OuterProgram:
                 raise ArithmeticError("HiGHS could not solve a relaxation")
             value, self._values = self._program.objective(), self._program.values()
             self.counts = self._values[self._count]
-            if budget.spent or not self._cut(_TIGHT if _is_whole(self.counts) else _LOOSE):
+            tolerance = _TIGHT if _is_whole(self.counts) else _LOOSE
+            if budget.spent or not self._cut(tolerance) | self._cover(tolerance):
                 break
         return value
 
-    def placements(self) -> list[ContentPlan]:
-        counts = np.rint(self.counts).astype(np.int64)
-        return list(map(ContentPlan, counts, self._shares(), np.zeros(counts.shape)))
+    @property
+    def shares(self) -> Floats:
+        """[content, pair]"""
+        return self._values[self._share]
 
     def purge(self) -> None:
         """Drop the cuts that are slack. Any that is needed again is found again."""
+        self._mark_rows(cut=False)
         slack = self._is_cut & (self._program.row_values() < -1e-6)
         self._program.delete_rows(np.flatnonzero(slack))
         self._is_cut = self._is_cut[~slack]
 
-    def _shares(self) -> Floats:
-        site, node = self._model.arcs
-        share = np.zeros((len(self._share), *self._model.distance.shape))
-        share[:, node, site] = self._values[self._share]
-        return share
+    def _mark_rows(self, cut: bool) -> None:
+        """Note whether the rows added since the last call may be purged."""
+        added = self._program.rows - self._is_cut.size
+        self._is_cut = np.append(self._is_cut, np.full(added, cut))
+
+    def _cover(self, tolerance: float) -> bool:
+        """Add the rows of survival that the counts break. False if there are none."""
+        added = False
+        for row in broken_rows(self._model.problem, self.counts.T.clip(min=0)):
+            content, site = np.nonzero(row.weight.T)
+            key = row.part, row.lost
+            if key not in self._shortfalls:
+                most = 0 if self._must_survive else np.inf
+                self._shortfalls[key] = self._program.add_columns(
+                    np.array([SHORTFALL_PRICE]), 0, most
+                )
+            left, weight = self._shortfalls[key], row.weight[site, content]
+            allowed = self._values[left].sum() if left < self._values.size else 0.0
+            if weight @ self.counts[content, site] + allowed < row.need - tolerance:
+                columns = np.append(self._count[content, site], left)
+                entries = np.zeros_like(columns), columns, -np.append(weight, 1)
+                self._program.add_rows(-np.inf, np.array([-row.need]), entries)
+                added = True
+        return added
 
     def _cut(self, tolerance: float) -> bool:
         """Add tangents at each cell's worst step, if it is overloaded. False if none is."""
-        model, share = self._model, self._shares()
-        margin = np.sqrt(model.variance @ share**2)
-        excess = model.mean @ share + margin - self.counts[:, None]
+        model, load = self._model, self._model.load
+        share = np.zeros((model.contents, *model.problem.distance.shape))
+        share[:, self._node, self._site] = self.shares
+        margin = np.sqrt(load.margin**2 @ share**2)
+        excess = load.mean @ share + margin - self.counts[:, None]
         worst = excess.argmax(axis=1)
         tangents = []
         for content, site in np.argwhere(excess.max(axis=1) > tolerance).tolist():
-            step = int(worst[content, site])
-            arcs = slice(self._ends[site], self._ends[site + 1])
-            nodes, shares = model.arcs[1][arcs], self._share[content, arcs]
-            total, terms = self._cone(content, step, site, shares, model.mean[content, step, nodes])
-            deviation = np.sqrt(model.variance[content, step, nodes])
+            step, here = int(worst[content, site]), self._site == site
+            nodes, shares = self._node[here], self._share[content, here]
+            total, terms = self._cone(content, step, site, shares, load.mean[content, step, nodes])
+            deviation = load.margin[content, step, nodes]
             slope = deviation * self._values[shares] / max(margin[content, step, site], 1e-12)
             used = slope > 1e-4
             tangents.append(
@@ -197,9 +233,7 @@ class _OuterProgram:
         # t ≥ (σα)²/s has the tangent t ≥ 2·slope·σα − slope²·s.
         shares, terms, total, deviation, slope = map(np.concatenate, zip(*tangents, strict=True))
         row = np.arange(slope.size)
-        self._is_cut = np.append(
-            self._is_cut, np.zeros(self._program.rows - self._is_cut.size, bool)
-        )
+        self._mark_rows(cut=False)
         if row.size:
             self._program.add_rows(
                 -np.inf,
@@ -208,7 +242,7 @@ class _OuterProgram:
                 (row, total, -_SCALE * slope**2),
                 (row, terms, -_SCALE),
             )
-        self._is_cut = np.append(self._is_cut, np.ones(row.size, bool))
+        self._mark_rows(cut=True)
         return True
 
     def _cone(

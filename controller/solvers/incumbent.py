@@ -1,60 +1,85 @@
 """The best plan and the best bound so far. Every method ends by handing its plans to this."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
+from controller.base.arrays import Floats, Ints
 from controller.control.placement.greedy import repaired
 from controller.control.placement.problem import Plan, Problem
-from controller.solvers.decomposition.content_lp import ContentPlan
-from controller.solvers.scaled import DUST, Model
+from controller.control.placement.shares import Shares
+from controller.control.placement.survival import topped_up
+from controller.solvers.scaled import DUST, SHORTFALL_PRICE, Model
 
 
 class Incumbent:
-    """A plan that serves everyone beats any that does not. After that the lower `value` wins: the
-    cost in the model's units, with the origin's price."""
+    """A plan that serves everyone beats any that does not, and then one that survives any loss.
+
+    After that the lower `value` wins: the cost in the model's units, with the prices of overflow
+    and shortfall.
+    """
 
     def __init__(self, problem: Problem, report: Callable[[Plan], None] | None) -> None:
         self.problem, self.model = problem, Model.of(problem)
         self.value = np.inf
+        self.overflows = False
+        """Whether the plan leaves any node to the origin that has a site it could use."""
+        self.falls_short = False
+        """Whether some loss is not survived, by a node that has another site it could use."""
         self._report = report
         self._plan: Plan | None = None
-        self._overflows = False
         self._bound: float | None = None
 
-    def offer(self, placements: Sequence[ContentPlan]) -> None:
-        """They need not fit."""
-        replicas = np.array([placement.replicas for placement in placements]).T
-        share = np.array([placement.share for placement in placements]).transpose(1, 2, 0)
-        self.offer_plan(repaired(self.problem, replicas, share))
+    def offer(self, replicas: Ints, share: Floats, *, sound: bool = False) -> None:
+        """`replicas` [content, site] and `share` [content, pair].
+
+        Unless they are known to be `sound` (within every limit, with nothing left to the origin,
+        and with every loss survived), they are repaired.
+        """
+        problem, pairs = self.problem, self.model.pairs
+        ends = pairs.node.astype(np.int64), pairs.site.astype(np.int64)
+        counts, shares = replicas.T.copy(), Shares.of_pairs(problem.names.shape, *ends, share.T)
+        if not sound:
+            self.offer_plan(repaired(problem, counts, shares))
+            return
+        cost = sum(problem.cost_terms(counts, shares).values())
+        self._consider(Plan(counts, shares, cost), 0.0, 0.0)
 
     def offer_plan(self, plan: Plan) -> None:
-        unserved = (1 - plan.share.sum(axis=1)).T * self.model.servable
-        unserved[unserved <= DUST] = 0
-        value = plan.cost / self.model.unit + float((unserved * self.model.origin_cost).sum())
-        overflows = bool(unserved.any())
-        if self._plan is None or (overflows, value) < (self._overflows, self.value):
-            self.value, self._plan, self._overflows = value, plan, overflows
-            if self._report:
-                self._report(self.plan())
+        """A plan that the verifier accepts."""
+        unserved = 1 - plan.shares.placed.T
+        overflow = float(np.vdot(unserved * (unserved > DUST), self.model.load.origin_cost))
+        self._consider(plan, overflow, topped_up(self.problem, plan.replicas)[1])
 
     def prove(self, bound: float) -> None:
-        """No plan's value is under `bound`."""
+        """No plan that serves everyone and survives has a value under `bound`."""
         if np.isfinite(bound):
             self._bound = max(bound, self._bound or 0.0)
 
     def within(self, gap: float) -> bool:
-        return self._bound is not None and self._bound >= self.value * (1 - gap) - 1e-9
+        if self._bound is None or self.falls_short:
+            return False
+        return self._bound >= self.value * (1 - gap) - 1e-9
 
     @property
-    def overflows(self) -> bool:
-        """Whether the plan leaves any node to the origin that has a site it could use."""
-        return self._overflows
+    def exists(self) -> bool:
+        return self._plan is not None
 
     def plan(self) -> Plan:
         assert self._plan, "a plan is offered before one is asked for"
-        # The bound includes the origin's price, so it says nothing of a cost that leaves that out.
-        if self._bound is None or self._overflows:
+        # The bound includes the prices of overflow and shortfall, which a cost leaves out.
+        if self._bound is None or self.overflows or self.falls_short:
             return self._plan
-        return replace(self._plan, lower_bound=min(self._bound * self.model.unit, self._plan.cost))
+        return self._plan.bounded(min(self._bound * self.model.unit, self._plan.cost))
+
+    def _consider(self, plan: Plan, overflow: float, shortfall: float) -> None:
+        value = plan.cost / self.model.unit + overflow + SHORTFALL_PRICE * shortfall
+        rank = 2 if overflow else shortfall > 0
+        if not self._plan or (rank, value) < (
+            2 if self.overflows else self.falls_short,
+            self.value,
+        ):
+            self.value, self._plan = value, plan
+            self.overflows, self.falls_short = overflow > 0, shortfall > 0
+            if self._report:
+                self._report(self.plan())

@@ -6,7 +6,8 @@ Names and equation numbers are the paper's: i is an access node, j a site, c a c
 - removing a replica is a cost, and shares sum to 1 for each (access node, content);
 - (19) reads 2γ(K·n − Σαμ) − γ², which is how (21) uses it;
 - it starts from the greedy plan. The paper asks for a feasible start and gives none;
-- what that plan sends to the origin may stay there, at a price.
+- what that plan sends to the origin may stay there, at a price;
+- a site's bandwidth is one more row. The paper has no survival, so each step's plan is topped up.
 
 The iteration can neither open nor close a site for a content, so its start decides which are open.
 """
@@ -62,7 +63,7 @@ def _rep_mip(problem: Problem, model: Model, point: Plan, budget: Budget) -> Pla
     V_A, V_R, C = (range(size) for size in problem.names.shape)
     r, x, distance = problem.replicas.tolist(), problem.demand.tolist(), problem.distance.tolist()
     # Loads are in replicas, so K is 1. Steps that cannot bind are left out.
-    mu, z2_sigma2 = model.mean.tolist(), model.variance.tolist()
+    mu, z2_sigma2 = model.load.mean.tolist(), (model.load.margin**2).tolist()
     gamma = _gamma(model, point).tolist()
     opened = (point.replicas > 0).tolist()
     S = [[i for i in V_A if distance[i][j] < math.inf] for j in V_R]
@@ -89,7 +90,9 @@ def _rep_mip(problem: Problem, model: Model, point: Plan, budget: Budget) -> Pla
         + problem.add_cost * pulp.lpSum(d_plus.values())
         + problem.remove_cost * pulp.lpSum(d_minus.values())
     )
-    penalty = pulp.lpSum(float(model.origin_cost[c, i]) * share for (i, c), share in origin.items())
+    penalty = pulp.lpSum(
+        float(model.load.origin_cost[c, i]) * share for (i, c), share in origin.items()
+    )
     mip += g * (1 / model.unit) + penalty
 
     for j, c in cells:
@@ -102,6 +105,11 @@ def _rep_mip(problem: Problem, model: Model, point: Plan, budget: Budget) -> Pla
             mip += pulp.lpSum(weight * alpha[i, j, c] for weight, i in weights) <= n[j, c] - y / 2
     for j in V_R:
         mip += pulp.lpSum(n[j, c] for c in C) <= int(problem.max_replicas[j])
+        for t in range(len(mu[0])) if model.bandwidth[j] < math.inf else ():
+            bits = ((float(model.bits[c]) * mu[c][t][i], i, c) for c in C for i in S[j])
+            sent = [load * alpha[i, j, c] for load, i, c in bits if load and opened[j][c]]
+            if sent:
+                mip += pulp.lpSum(sent) <= float(model.bandwidth[j])
     for i, c in origin:
         mip += pulp.lpSum(alpha[i, j, c] for j in V_R if (i, j, c) in alpha) + origin[i, c] == 1
 
@@ -124,7 +132,7 @@ def _rep_mip(problem: Problem, model: Model, point: Plan, budget: Budget) -> Pla
 
 def _gamma(model: Model, point: Plan) -> Floats:
     """[content, step, site]: the capacity that the mean load leaves over at `point`."""
-    gamma: Floats = point.replicas.T[:, None] - model.mean @ point.share.transpose(2, 0, 1)
+    gamma: Floats = point.replicas.T[:, None] - model.load.mean @ point.share.transpose(2, 0, 1)
     return gamma.clip(min=_LEAST_GAMMA)
 
 

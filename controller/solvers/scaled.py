@@ -1,135 +1,188 @@
-"""A problem in the solvers' units: loads in replicas, and costs near 1 for a typical replica."""
+"""A problem in the solvers' units: loads in replicas, and costs near 1 for a typical replica.
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+Unlike in a `Problem`, the content is the first axis: the solvers take contents apart. The tuples
+here are what kernels are given. `Load` and `Counts` serve for one content too, without that axis.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from controller.base.arrays import Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
+from controller.base.compiled import kernel
 from controller.control.placement.problem import Problem
+from controller.control.placement.survival import Groups
+
+# Unsigned, so that a kernel need not allow for an index that counts from the end.
+Indices = NDArray[np.uint32]
+Offsets = NDArray[np.uint64]
 
 SLACK = 1e-5
-"""Of a replica: how far rounding may carry a load over its capacity."""
+"""Of a replica, or of a site's bandwidth: how far rounding may carry a load over its limit."""
 DUST = 1e-6
 """A share that is only rounding."""
 ORIGIN_PRICE = 1e3
 """For a replica's worth of load sent to the origin: far more than any way of serving it."""
+SHORTFALL_PRICE = 30.0
+"""For a replica's worth that the loss of a site would leave over. Serving comes first."""
 
 
-@dataclass(frozen=True)
-class Model:
-    """Unlike in a `Problem`, the content is the first axis: the solvers take contents apart."""
+class Pairs(NamedTuple):
+    """The (node, site) pairs in reach, ordered by node."""
 
-    distance: Floats
-    """[node, site]"""
+    node: Indices
+    site: Indices
+    length: Floats
+    node_first: Offsets
+    """[node + 1]: where each node's pairs start."""
+    by_site: Indices
+    """The pairs again, ordered by site."""
+    site_first: Offsets
+    """[site + 1]: where each site's start in `by_site`."""
+
+
+class Load(NamedTuple):
     rate: Floats
     """[content, node]: the cost of one unit of distance."""
     mean: Floats
     """[content, step, node]"""
-    variance: Floats
-    """[content, step, node], times z², so that its root is the margin."""
+    margin: Floats
+    """[content, step, node]: z standard deviations."""
+    size: Floats
+    """[content, node]: the replicas that a node would need on its own."""
+    origin_cost: Floats
+    """[content, node]; 0 if no site in reach may hold the content."""
+
+
+class Counts(NamedTuple):
+    """What limits the replica counts [content, site], and what they cost."""
+
     held: Ints
-    """[content, site], as are the limits below."""
     at_least: Ints
     at_most: Ints
-    slots: Ints
-    """[site]"""
     maintain: Floats
     """[site]"""
     add: float
     remove: float
+
+
+@kernel
+def replica_cost(count: float, held: float, maintain: float, add: float, remove: float) -> float:
+    return maintain * count + max(add * (count - held), remove * (held - count))
+
+
+@kernel
+def load_of(load: Load, c: int) -> Load:
+    return Load(load.rate[c], load.mean[c], load.margin[c], load.size[c], load.origin_cost[c])
+
+
+@kernel
+def counts_of(counts: Counts, c: int) -> Counts:
+    held, at_least, at_most, maintain, add, remove = counts
+    return Counts(held[c], at_least[c], at_most[c], maintain, add, remove)
+
+
+@dataclass(frozen=True)
+class Model:
+    problem: Problem
+    pairs: Pairs
+    load: Load
+    counts: Counts
+    bits: Floats
+    """[content]: the bandwidth that a replica's worth of load takes; all 0 if none is limited."""
+    bandwidth: Floats
+    """[site]"""
     unit: float
     """The cost, in the problem's terms, of 1 here."""
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        steps = _steps_that_can_bind(problem.mean, problem.z * problem.std)
-        mean = problem.mean[steps] / problem.capacity
-        margin = problem.z * problem.std[steps] / problem.capacity
-        rate = problem.distance_cost * problem.demand
-        trips = problem.distance[np.isfinite(problem.distance)]
-        load = max((mean + margin).max(axis=0).sum(), 1.0)
-        travel = rate.sum() * trips.sum() / max(trips.size, 1) / load
-        replica = problem.maintain_cost.mean() + max(problem.add_cost, problem.remove_cost) / 2
-        unit = float(max(replica, travel)) or 1.0
+        pairs = _pairs(problem.distance.shape, problem.distance.astype(np.float64).tobytes())
+        mean, margin = (
+            np.ascontiguousarray((each / problem.capacity).transpose(2, 0, 1), np.float64)
+            for each in (problem.mean, problem.z * problem.std)
+        )
+        if mean.shape[1] > 1:
+            steps = _steps_that_can_bind(mean, margin)
+            mean, margin = mean.take(steps, axis=1), margin.take(steps, axis=1)
+        size = (mean + margin).max(axis=1)
+        rate = np.ascontiguousarray(problem.distance_cost * problem.demand.T, np.float64)
+        travel = rate.sum() * pairs.length.sum() / max(pairs.length.size, 1) / max(size.sum(), 1)
+        upkeep = problem.maintain_cost.sum() / problem.maintain_cost.size
+        unit = float(max(upkeep + max(problem.add_cost, problem.remove_cost) / 2, travel)) or 1.0
+
         unclaimed = problem.max_replicas - problem.at_least.sum(axis=1)
-        return cls(
-            distance=problem.distance,
-            rate=np.ascontiguousarray(rate.T / unit),
-            mean=np.ascontiguousarray(mean.transpose(2, 0, 1)),
-            variance=np.ascontiguousarray(margin.transpose(2, 0, 1) ** 2),
-            held=problem.replicas.T.copy(),
-            at_least=problem.at_least.T.copy(),
-            at_most=np.minimum(problem.at_most.T, problem.at_least.T + unclaimed),
-            slots=problem.max_replicas,
-            maintain=problem.maintain_cost / unit,
-            add=problem.add_cost / unit,
-            remove=problem.remove_cost / unit,
-            unit=unit,
-        )
+        at_most = np.minimum(problem.at_most.T, problem.at_least.T + unclaimed)
+        limits = (problem.replicas.T, problem.at_least.T, at_most)
+        held, at_least, at_most = (np.array(each, np.int64, order="C") for each in limits)
+        costs = problem.maintain_cost / unit, problem.add_cost / unit, problem.remove_cost / unit
+        servable = (at_most > 0) @ np.isfinite(problem.distance.T).astype(np.float32) > 0
+        # Even a node with no demand is worth opening a site for.
+        origin_cost = ORIGIN_PRICE * (size + 0.02) * servable
 
-    def part(self, contents: slice | Ints) -> Self:
-        names = ("rate", "mean", "variance", "held", "at_least", "at_most")
-        return replace(self, **{name: getattr(self, name)[contents] for name in names})
+        bits, bandwidth = np.zeros(len(size)), np.full(unclaimed.size, np.inf)
+        if problem.limits_bandwidth:
+            bits, weight = problem.bits * problem.capacity, size.sum(axis=1) + 1e-9
+            typical = bits**2 @ weight / (bits @ weight)
+            bits, bandwidth = bits / typical, problem.bandwidth / typical
+        load = Load(rate / unit, mean, margin, size, origin_cost)
+        counts = Counts(held, at_least, at_most, *costs)
+        return cls(problem, pairs, load, counts, bits, bandwidth, unit)
 
-    @cached_property
-    def arcs(self) -> tuple[Ints, Ints]:
-        """The site and the node of each pair in reach, ordered by site."""
-        site, node = np.nonzero(np.isfinite(self.distance.T))
-        return site, node
+    @property
+    def slots(self) -> Ints:
+        return self.problem.max_replicas
 
-    @cached_property
-    def travel(self) -> Floats:
-        """[content, arc]: the cost of sending all of the node's demand over the arc."""
-        site, node = self.arcs
-        travel: Floats = self.rate[:, node] * self.distance[node, site]
-        return travel
+    @property
+    def contents(self) -> int:
+        return self.bits.size
+
+    @property
+    def arcs(self) -> int:
+        """The number of (node, site, content) in reach."""
+        return self.contents * self.pairs.node.size
 
     @cached_property
-    def size(self) -> Floats:
-        """[content, node]: the replicas that a node would need on its own."""
-        size: Floats = (self.mean + np.sqrt(self.variance)).max(axis=1)
-        return size
+    def survives(self) -> Bools:
+        """[content]"""
+        return self.problem.survives.astype(bool)
 
     @cached_property
-    def servable(self) -> Floats:
-        """[content, node]: 1 where some site in reach may hold the content, else 0."""
-        reach = np.isfinite(self.distance.T).astype(float)
-        servable: Floats = np.minimum((self.at_most > 0) @ reach, 1.0)
-        return servable
+    def groups(self) -> Groups:
+        return Groups.of(np.isfinite(self.problem.distance))
 
     @cached_property
-    def origin_cost(self) -> Floats:
-        """[content, node]. Even a node with no demand is worth opening a site for."""
-        return ORIGIN_PRICE * (self.size + 0.02) * self.servable
+    def reserve(self) -> Floats:
+        """[content, group]: the demand that must outlast the loss of a site."""
+        problem = self.problem
+        return self.groups.totals(problem.demand / problem.capacity * self.survives)
 
-    def cost(self, content: int, replicas: Ints, share: Floats) -> float:
-        """Of one content's replicas [site] and shares [node, site], the origin's price included."""
-        site, node = self.arcs
-        change = replicas - self.held[content]
-        unserved = 1 - share.sum(axis=1)
-        return float(
-            self.travel[content] @ share[node, site]
-            + self.origin_cost[content] @ np.where(unserved > DUST, unserved, 0.0)
-            + self.maintain @ replicas
-            + np.maximum(self.add * change, -self.remove * change).sum()
-        )
 
-    def replica_cost(self, replicas: Ints | Floats, price: Floats | float = 0.0) -> Floats:
-        """[..., content, site], with `price` charged for each slot."""
-        change = replicas - self.held
-        changing = np.maximum(self.add * change, -self.remove * change)
-        cost: Floats = (self.maintain + price) * replicas + changing
-        return cost
+@lru_cache(maxsize=2)
+def _pairs(shape: tuple[int, int], distances: bytes) -> Pairs:
+    distance = np.frombuffer(distances).reshape(shape)
+    node, site = np.nonzero(np.isfinite(distance))
+    by_site = site.argsort(kind="stable")
+    return Pairs(
+        node.astype(np.uint32),
+        site.astype(np.uint32),
+        distance[node, site],
+        node.searchsorted(np.arange(shape[0] + 1)).astype(np.uint64),
+        by_site.astype(np.uint32),
+        site[by_site].searchsorted(np.arange(shape[1] + 1)).astype(np.uint64),
+    )
 
 
 def _steps_that_can_bind(mean: Floats, margin: Floats) -> Ints:
     """Drops each step at which no split can load a site more than at some step that is kept."""
-    left = np.argsort(-(mean + margin).sum(axis=(1, 2)), kind="stable")
+    left = np.argsort(-(mean + margin).sum(axis=(0, 2)), kind="stable")
     kept: list[int] = []
-    while left.size and len(kept) < 8:
+    while left.size > 1 and len(kept) < 8:
         kept.append(left[0])
-        above = mean[left] - mean[left[0]] + (margin[left] - margin[left[0]]).clip(min=0)
-        left = left[(above > 0).any(axis=(1, 2))]
-    return np.concatenate([np.array(kept), left])
+        top, left = left[:1], left[1:]
+        above = mean[:, left] - mean[:, top] + np.maximum(margin[:, left] - margin[:, top], 0)
+        left = left[(above > 0).any(axis=(0, 2))]
+    return np.array([*kept, *left])

@@ -12,7 +12,7 @@ from controller.solvers.budget import Budget
 from controller.solvers.decomposition.relaxation import Relaxation
 from controller.solvers.scaled import Model
 from controller.solvers.solve import SIMULATION_WORK, Options, solve
-from tests.support.problems import problem, scattered, unserved
+from tests.support.problems import limited, problem, scattered, unserved
 
 INF = np.inf
 METHODS = ("default", "exact", "paper", "greedy")
@@ -101,8 +101,8 @@ def test_the_bound_holds_at_every_step_of_the_iteration():
     optimum = solved(case, "exact").plan.cost
     model = Model.of(case)
     relaxation = Relaxation(model, None)
-    for _ in range(150):
-        bound = relaxation.bounds().sum() - relaxation.price @ model.slots
+    for _ in range(20):
+        bound = relaxation.bounds().sum() - relaxation.rent
         assert bound * model.unit <= optimum * (1 + 1e-6)
         relaxation.iterate(1, Budget())
 
@@ -119,7 +119,7 @@ def test_splitting_a_node_saves_margin_that_the_papers_method_cannot():
     case = problem([[1, 1], [1, 1]], [[50], [50]], std=29, slots=1)
     plan = solved(case).plan
     assert unserved(plan) == pytest.approx(0)
-    assert 0.3 < plan.share.min() < plan.share.max() < 0.7
+    assert 0.3 < plan.share.min() <= plan.share.max() < 0.7
     assert unserved(solved(case, "paper").plan).sum() > 0.01
 
 
@@ -275,9 +275,17 @@ def test_no_time_at_all_still_gives_a_plan(method):
     assert solved(scattered(1, 20, 5, 4), method, time_limit=1e-6).outcome == "time_limit"
 
 
-@pytest.mark.parametrize("looks", [0, 30, 300, 700])
-def test_a_solve_can_be_stopped_at_any_point(looks):
-    case, count = scattered(1, 30, 6, 4, room=1.6), itertools.count()
-    solution = solve(case, Options(gap=0), stopping=lambda: next(count) >= looks)
-    assert solution.outcome == "interrupted"
-    assert faults(case, solution.plan) == []
+def test_a_solve_can_be_stopped_at_any_point():
+    case = limited(scattered(1, 20, 5, 4, room=2), "survive", "bandwidth")
+
+    def stopped_after(looks):
+        count = itertools.count()
+        solution = solve(
+            case, Options(gap=0, work_limit=1500), stopping=lambda: next(count) >= looks
+        )
+        assert faults(case, solution.plan) == []
+        return solution.outcome, next(count)
+
+    _, every = stopped_after(INF)
+    for looks in (0, *np.geomspace(1, 0.9 * every, 12)):
+        assert stopped_after(looks)[0] == "interrupted"

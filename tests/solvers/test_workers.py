@@ -4,17 +4,17 @@ import socket
 import threading
 from concurrent.futures import Executor, Future
 
+import numpy as np
 import pytest
 
 from controller.control.placement.verify import faults
 from controller.solvers.decomposition.executor import SubproblemRunner
 from controller.solvers.process.parent import SolverProcess
-from controller.solvers.process.pool import Workers
 from controller.solvers.solve import Options, solve
-from tests.support.problems import scattered
+from tests.support.problems import limited, scattered
 
 CASE = scattered(1, 30, 6, 8)
-WORK = 30
+WORK = 300
 
 
 @pytest.fixture(scope="module")
@@ -68,16 +68,23 @@ def test_a_scheduler_that_does_not_answer_leaves_the_work_to_this_machine(caplog
     assert f"solving here, not on Dask at {address}" in caplog.text
 
 
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_pool_that_loses_a_process_is_replaced(alone, caplog):
-    workers, options = Workers(), Options(work_limit=WORK, workers=2)
-    runner = workers.runner(CASE, options)
-    assert runner.executor.submit(os._exit, 1).exception()
-    assert solve(CASE, options, runner=runner).plan.cost == alone.cost
+def test_a_cluster_that_fails_leaves_the_work_to_this_machine(alone, caplog):
+    class Broken(Executor):
+        def submit(self, *_):
+            raise ConnectionError
+
+    runner = SubproblemRunner(Broken(), 2)
+    assert solve(CASE, Options(work_limit=WORK), runner=runner).plan.cost == alone.cost
     assert "the workers failed" in caplog.text
 
-    with workers.runner(CASE, options).executor as replacement:
-        assert replacement.submit(os.getpid).result() != os.getpid()
+
+@pytest.mark.parametrize("limits", [(), ("survive", "bandwidth")])
+def test_threads_do_not_change_the_plan(limits, monkeypatch):
+    monkeypatch.setattr("controller.solvers.decomposition.relaxation._WORTH_THREADS", 0)
+    case, options = limited(CASE, *limits), Options(work_limit=WORK)
+    one, three = (solve(case, options, runner=SubproblemRunner(threads=n)).plan for n in (1, 3))
+    assert np.array_equal(one.replicas, three.replicas)
+    assert (three.cost, three.lower_bound) == pytest.approx((one.cost, one.lower_bound), rel=1e-9)
 
 
 def test_workers_that_never_answer_do_not_hold_up_the_plan():

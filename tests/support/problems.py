@@ -54,6 +54,20 @@ def scattered(seed, nodes, sites, contents, *, load=1.5, room=2.0, reach=70, ste
     )
 
 
+def limited(case, *limits, tightness=1.0):
+    """With "survive", "bandwidth" or both. Bandwidth follows a site's nearby demand, loosely."""
+    random, (_, sites, contents) = np.random.default_rng(0), case.names.shape
+    if "survive" in limits:
+        case = replace(case, survive=np.ones(contents, bool))
+    if "bandwidth" in limits:
+        size = 1e5 * random.lognormal(0, 1, contents)
+        nearby = np.bincount(case.distance.argmin(axis=1), 8 * case.demand @ size, sites)
+        room = (1.9 if "survive" in limits else 1.3) / tightness
+        bandwidth = room * (nearby + nearby.mean()) / 2 * random.uniform(0.7, 1.3, sites)
+        case = replace(case, response_size=size, max_bandwidth=bandwidth)
+    return case
+
+
 def unserved(plan):
     """[node, content]: the share that goes to the origin."""
     return 1 - plan.share.sum(axis=1)

@@ -35,6 +35,18 @@ class Shortfall:
     """The node and content that would suffer most."""
 
 
+@dataclass(frozen=True)
+class Row:
+    """The sum of `weight` [site, content] times the replicas must be at least `need`."""
+
+    weight: Floats
+    need: float
+    lost: int
+    """The site whose loss it is about."""
+    part: int
+    """The first of the contents that it is about."""
+
+
 def stranded(
     reach: Bools, demand: Floats, capacity: Floats, bits: Floats, bandwidth: Floats
 ) -> Floats:
@@ -98,6 +110,25 @@ def topped_up(
         left += part.run(flow.top_up)(part.graph, part.base, part.spare, at_most > 0, supply, least)
         replicas[:, part.contents] = counts.reshape(-1, free.size).T
     return replicas, left
+
+
+def broken_rows(problem: Problem, replicas: Ints | Floats) -> Iterator[Row]:
+    """Rows that these replicas, whole or not, break, and that all which survive any loss keep.
+
+    Each is a minimum cut. It leaves out a node that has no other site which may hold the content.
+    """
+    for part in _surviving(problem, replicas) if problem.survives.any() else ():
+        graph, level, usable = part.graph, part.spare.level, part.cells(problem.at_most > 0)
+        unit = problem.capacity[part.contents] * part.scale
+        for lost in range(graph.sites):
+            left = part.run(flow.lose)(graph, part.base, part.spare, lost, usable)
+            if left > NEGLIGIBLE * unit.min():
+                cells = level[graph.sources : -graph.sites].reshape(-1, graph.sites) >= 0
+                weight = np.zeros(replicas.shape)
+                weight[:, part.contents] = (cells & (level[-graph.sites :] < 0)).T * unit
+                need = np.vdot(weight, replicas) + left - NEGLIGIBLE * unit.min()
+                whole = np.ceil(need / unit[0]) * unit[0] if unit.size == 1 else need
+                yield Row(weight, float(whole), lost, int(part.contents[0]))
 
 
 class Groups:
@@ -170,7 +201,7 @@ class _Part:
         return self.run(flow.left_over)(*flows, self.cells(usable), weight, rank, worst), worst
 
 
-def _surviving(problem: Problem, replicas: Ints) -> Iterator[_Part]:
+def _surviving(problem: Problem, replicas: Ints | Floats) -> Iterator[_Part]:
     reach, capacity = np.isfinite(problem.distance), replicas * problem.capacity
     demand = problem.demand * problem.survives
     return _parts(reach, demand, capacity, problem.capacity, problem.bits, problem.bandwidth)

@@ -1,45 +1,52 @@
-"""The default method: price the slots, place each content on its own, then make them fit.
+"""The default method: price the limits, place each content on its own, then make them fit.
 
-A round rounds the relaxation to whole replicas, improves each content from there as if slots
-could be bought at their prices, and lets the largest contents absorb whatever is then over or
-under a site's limit. Each later round rounds differently, and keeps each content's best.
+A round rounds the relaxation to whole replicas, improves each content from there as if slots and
+bandwidth could be bought at their prices, and lets the largest contents absorb whatever is then
+over or under a site's limit. The first round is brief, so that there is a good plan early. Each
+later one takes longer, rounds differently, and keeps each content's best.
 """
 
 import itertools
-from collections.abc import Sequence
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from controller.base.arrays import Floats, Ints
+from controller.base.arrays import Floats
 from controller.control.placement.problem import Outcome
 from controller.solvers.budget import Budget
-from controller.solvers.decomposition.content_lp import ContentPlan
-from controller.solvers.decomposition.executor import Job, SubproblemRunner
+from controller.solvers.decomposition.contents import Contents
+from controller.solvers.decomposition.executor import SubproblemRunner
 from controller.solvers.decomposition.master import MasterProblem
 from controller.solvers.decomposition.relaxation import Map, Relaxation
-from controller.solvers.decomposition.subproblem import SubproblemResult, Task, improve, survey
+from controller.solvers.decomposition.subproblem import ContentPlan, SubproblemResult, Task
 from controller.solvers.decomposition.warm_start import WarmStart
 from controller.solvers.incumbent import Incumbent
-from controller.solvers.scaled import DUST
 
-_STEPS_PER_LOOK, _LOOKS, _DIVE_STEPS = 48, 20, 120
-_SETTLED = 2e-4
-"""A rise in the bound, between looks, that is not worth waiting for more of."""
-_PATIENCE = 3
+_STEPS = (96, 192, 256)
+_DIVE_STEPS = (48, 96, 128)
+_MOVES = (4, 30, 80, 160, 320)
+"""For each round; the last stands for all that follow."""
+_FITTING_MOVES = 60
+_FIRST_TRADE = 3
+"""Before this round, the search of each content gains more."""
+_CHEAP = 1_000_000
+"""Moves times (node, site, content) in reach that take too little time to be worth rationing."""
+_LEAST_WORK = 50
+"""With less left, another round would end before it had gained anything."""
+_SETTLED = 5e-5
+"""A rise in the bound, over a round, that is not worth waiting for more of."""
+_PATIENCE = 4
 """Rounds in a row that may bring nothing; more, if it took more to get this far."""
 _PROGRESS = 1e-5
 """The share of the cost that counts as something."""
-_VISITS = 30
-_DRIFT = 0.1
+_DRIFT = 0.03
 """The share of a content's last replicas that may be misplaced, and still be the better start."""
-_SURVEY_WORK, _SURVEY_VISITS = 12, 4
-_WINDOW = 0.7
+_WINDOW = 0.4
 """In replicas: the most extra cost that a content quotes for."""
-_MANY = 8
-"""Replicas at one site, beyond which moving them one at a time is too slow."""
+_WORTH_THREADS = 100
+"""Pairs in reach. With fewer, a search spends more of its time in Python than in kernels."""
 
 
 def decompose(
@@ -47,12 +54,14 @@ def decompose(
 ) -> tuple[Outcome, WarmStart | None]:
     if not budget.seconds:
         return budget.outcome(), warm
+    if runner.threads == 1 or best.model.pairs.node.size < _WORTH_THREADS:
+        return _Decomposition(best, gap, budget, runner, map, warm).run()
     with ThreadPoolExecutor(runner.threads) as threads:
-        spread: Map = threads.map if runner.threads > 1 else map
-        relaxation = Relaxation(best.model, warm.duals if warm else None, spread)
-        rounds = _Decomposition(best, gap, budget, runner, relaxation, warm)
-        outcome = rounds.run()
-    return outcome, WarmStart.of(best.problem, best.plan(), relaxation.duals(), rounds.cuts)
+        return _Decomposition(best, gap, budget, runner, threads.map, warm).run()
+
+
+def _for_round(amounts: tuple[int, ...], number: int) -> int:
+    return amounts[min(number, len(amounts) - 1)]
 
 
 class _Decomposition:
@@ -62,140 +71,163 @@ class _Decomposition:
         gap: float,
         budget: Budget,
         runner: SubproblemRunner,
-        relaxation: Relaxation,
+        spread: Map,
         warm: WarmStart | None,
     ) -> None:
-        self._best, self._gap, self._budget, self._runner = best, gap, budget, runner
-        self._relaxation, self._warm = relaxation, warm
+        self._best, self._gap, self._budget = best, gap, budget
+        self._runner, self._spread = runner, spread
         self._model = model = best.model
-        self._parts = [model.part(slice(c, c + 1)) for c in range(len(model.held))]
-        self._placed: list[ContentPlan] = []
+        self._last = warm.placements if warm else ()
+        self._relaxation = Relaxation(model, warm.duals if warm else None, spread, runner.threads)
+        self._contents = Contents(model, self._relaxation)
+        self._placed: dict[int, ContentPlan] = {}
         """Each content's best at the prices. Together they may break a site's limit."""
         self._fitting: list[ContentPlan] = []
         """The best that fit together."""
-        self._bound = -np.inf
-        self.cuts: list[Sequence[Floats]] = list(warm.cuts) if warm else [()] * len(self._parts)
-        self._master = MasterProblem(len(self._parts), model.slots)
-        self._tried: list[set[object]] = [set() for _ in self._parts]
+        self._bounds: Floats = np.zeros(0)
+        self._bound, self._settled = -np.inf, False
+        self._master = MasterProblem(model.contents, model.slots)
+        self._started: set[tuple[int, bytes]] = set()
+        self._ending = 0.0
+        """The longest that it has taken to fit and hand over a plan."""
+        self._late = False
+        """No more than that much time is left."""
 
-    def run(self) -> Outcome:
+    def run(self) -> tuple[Outcome, WarmStart]:
+        outcome, model = self._rounds(), self._model
+        duals = self._relaxation.duals()
+        return outcome, WarmStart(model.problem.names, model.pairs, self._fitting, duals)
+
+    def _rounds(self) -> Outcome:
         best, budget = self._best, self._budget
         idle = 0
         for number in itertools.count():
+            if number and budget.work < _LEAST_WORK:
+                return "work_limit"
+            moves = max(_for_round(_MOVES, number), min(_CHEAP // (self._model.arcs + 1), 80))
             before = best.value
-            bounds = self._relax()
-            if not best.within(self._gap):
-                self._place(self._sketches(number), bounds)
-                self._settle(self._fitted(self._placed))
-            if not best.within(self._gap):
-                self._trade(number)
-            if best.within(self._gap):
-                return "optimal"
-            if budget.spent or budget.work < 1:
-                return budget.outcome()
+            for stage in (self._relax, self._start_afresh, self._search_on, self._trade):
+                stage(number, moves)
+                if best.within(self._gap):
+                    return "optimal"
+                if self._late or not budget.seconds or (budget.work < 1 and self._placed):
+                    return budget.outcome()
             idle = 0 if best.value < before * (1 - _PROGRESS) else idle + 1
             if idle >= max(_PATIENCE, number + 1 - idle):
                 break
         return "converged"
 
-    def _relax(self) -> Floats:
-        """Raise the bound until it settles. Returns each content's part of it."""
-        relaxation, budget = self._relaxation, self._budget.part(0.15)
-        for _ in range(_LOOKS):
-            relaxation.iterate(_STEPS_PER_LOOK, budget)
-            bounds = relaxation.bounds()
-            bound = float(bounds.sum() - relaxation.price @ self._model.slots)
-            self._best.prove(bound)
-            before, self._bound = self._bound, bound
-            if budget.spent or abs(bound - before) <= _SETTLED * abs(bound):
-                break
-        return bounds
+    def _relax(self, number: int, _: int) -> None:
+        if self._settled:
+            return
+        relaxation = self._relaxation
+        relaxation.iterate(_for_round(_STEPS, number), self._budget.part(0.3))
+        self._bounds = relaxation.bounds()
+        before, self._bound = self._bound, float(self._bounds.sum()) - relaxation.rent
+        self._best.prove(self._bound)
+        rose = abs(self._bound - before) > _SETTLED * abs(self._bound)
+        self._settled = not rose and not relaxation.joint.paid
 
-    def _sketches(self, number: int) -> list[ContentPlan]:
-        """Where each content's search starts: the last plan, if the relaxation is still near it."""
-        source, kept = self._relaxation, {}
-        if self._warm and not number:
-            last, shares, worth = self._warm.replicas.T, self._warm.share(), source.worth()
-            astray = (np.abs(last - source.replicas()) - 1).clip(min=0).sum(axis=1)
-            for c in np.flatnonzero(astray < 0.5 + _DRIFT * last.sum(axis=1)).tolist():
-                kept[c] = ContentPlan(last[c], shares[:, :, c].copy(), worth[c])
-        if len(kept) == len(self._parts):
-            return list(kept.values())
-        dive = source.rounded(_DIVE_STEPS, self._budget.part(0.15), number)
-        counts = np.rint(dive.replicas()).astype(np.int64)
-        fresh = map(ContentPlan, counts, dive.shares(), dive.worth())
-        return [kept.get(content, sketch) for content, sketch in enumerate(fresh)]
+    def _start_afresh(self, number: int, moves: int) -> None:
+        """From the last solve's plan if the relaxation is still near it, else from a rounding."""
+        source, starts = self._relaxation, {}
+        if self._last and not number:
+            last = np.array([placement.replicas for placement in self._last])
+            astray = np.maximum(np.abs(last - source.replicas) - 1, 0).sum(axis=1)
+            for content in np.flatnonzero(astray < 0.5 + _DRIFT * last.sum(axis=1)).tolist():
+                old = self._last[content]
+                starts[content] = ContentPlan(old.replicas, old.share, old.worth)
+        if wanting := [content for content in self._unfinished() if content not in starts]:
+            steps, budget = _for_round(_DIVE_STEPS, number), self._budget.part(0.3)
+            dive = source.rounded(steps, budget, max(number - 2, 0), self._model.bandwidth)
+            for content in wanting:
+                sketch = dive.sketch(content)
+                if (key := (content, sketch.replicas.tobytes())) not in self._started:
+                    self._started.add(key)
+                    starts[content] = sketch
+        self._place({c: self._contents.task(c, start, moves) for c, start in starts.items()}, moves)
 
-    def _place(self, sketches: list[ContentPlan], bounds: Floats) -> None:
-        price, budget = self._relaxation.price, self._budget.part(0.93)
-        self._placed = self._placed or sketches
-        # The gap is of the true cost, so the rent on the slots is left out of its sharing.
-        rent = self._relaxation.replicas() @ price
-        enough = bounds + 0.8 * self._gap * (bounds - rent).clip(min=0)
-        tasks = {}
-        # If time runs out, the contents left are those that have least to gain.
-        counts = np.array([placed.replicas for placed in self._placed])
-        surplus = (counts - self._relaxation.replicas()).sum(axis=1)
-        for content in np.argsort(-np.abs(surplus), kind="stable").tolist():
-            sketch, placed = sketches[content], self._placed[content]
-            task = Task(self._parts[content], sketch, price, enough[content], placed.priced(price))
-            if task.to_beat <= task.good_enough:
-                continue
-            if self._is_new(content, sketch.replicas, "start"):
-                task = replace(task, rebalance=sketch.replicas.max() > _MANY)
-            elif self._is_new(content, placed.replicas, "walk"):
-                task = replace(task, start=placed, visits=_VISITS)
-            else:
-                continue
-            tasks[content] = task
-        for content, result in self._run(improve, tasks, budget).items():
-            if result.placement.priced(price) <= tasks[content].to_beat:
-                self._placed[content] = result.placement
+    def _search_on(self, number: int, moves: int) -> None:
+        if not number:
+            return
+        tasks = {c: self._contents.task(c, self._placed[c], moves) for c in self._unfinished()}
+        self._place({c: replace(task, seed=number) for c, task in tasks.items()}, moves)
 
-    def _run(self, job: Job, tasks: dict[int, Task], budget: Budget) -> dict[int, SubproblemResult]:
-        limited = [
-            replace(task, cuts=self.cuts[content], work=min(task.work, budget.work))
-            for content, task in tasks.items()
-        ]
-        answers = zip(tasks, self._runner.run(job, limited, budget), strict=True)
-        results = {content: result for content, result in answers if result}
-        for content, result in results.items():
-            self.cuts[content] = result.cuts
-            budget.spend(result.work / len(self._parts))
+    def _unfinished(self) -> list[int]:
+        """The contents that have more to gain than the gap allows, those with most first."""
+        if not self._placed:
+            return list(range(self._model.contents))
+        priced = np.array([self._contents.priced(*each) for each in sorted(self._placed.items())])
+        excess = priced - self._enough()
+        order: list[int] = np.argsort(-excess, kind="stable")[: (excess > 0).sum()].tolist()
+        return order
+
+    def _enough(self) -> Floats:
+        """[content]: a priced cost that is within the gap, which leaves out the rent."""
+        rent = self._relaxation.replicas @ self._relaxation.prices.slot
+        return self._bounds + 0.7 * self._gap * np.maximum(self._bounds - rent, 0)
+
+    def _place(self, tasks: dict[int, Task], moves: int) -> None:
+        enough, placed, priced = self._enough(), self._placed, self._contents.priced
+        tasks = {c: replace(task, good_enough=enough[c]) for c, task in tasks.items()}
+        changed = False
+        for content, result in self._run(tasks).items():
+            new = result.placement
+            if content not in placed or priced(content, new) < priced(content, placed[content]):
+                placed[content], changed = new, True
+        if changed and len(placed) == self._model.contents:
+            self._settle([placed[content] for content in range(len(placed))], moves)
+
+    def _run(self, tasks: dict[int, Task]) -> dict[int, SubproblemResult]:
+        budget = self._budget.part(1)
+        budget.reserve(1.2 * self._ending)
+        limited = [replace(task, work=min(task.work, budget.work)) for task in tasks.values()]
+        answers = self._runner.run(limited, budget, self._spread, urgent=not self._placed)
+        results = {c: result for c, result in zip(tasks, answers, strict=True) if result}
+        budget.spend(sum(result.work for result in results.values()) / self._model.contents)
+        self._late |= not budget.seconds
         return results
 
-    def _settle(self, placements: list[ContentPlan]) -> None:
-        for content, placement in (*enumerate(placements), *enumerate(self._placed)):
-            self._master.note(content, placement)
-        to_beat = _total(self._fitting) if self._fitting else np.inf
-        fits = (_usage(placements) <= self._model.slots).all()
-        # Until there has been time to place every content, each attempt is worth repairing.
-        if to_beat == np.inf or (fits and _total(placements) < to_beat):
-            self._fitting = placements
-            self._best.offer(placements)
+    def _settle(self, placements: list[ContentPlan], moves: int) -> None:
+        began, contents, moves = time.monotonic(), self._contents, min(moves, _FITTING_MOVES)
+        placements = contents.fitted(placements, moves, self._budget)
+        fits = contents.fit(placements)
+        to_beat, secure = _total(self._fitting) if self._fitting else np.inf, False
+        if fits and _total(placements) < to_beat:
+            placements, secure = contents.secured(placements, moves, self._budget)
+        if not self._fitting or (fits and _total(placements) < to_beat):
+            self._fitting = placements if fits else self._fitting
+            sound = secure and not any(each.overflow or each.shortfall for each in placements)
+            replicas = np.array([placement.replicas for placement in placements])
+            share = np.array([placement.share for placement in placements])
+            if sound or self._budget.seconds or not self._best.exists:
+                self._best.offer(replicas, share, sound=sound)
+        self._ending = max(self._ending, time.monotonic() - began)
 
-    def _trade(self, number: int) -> None:
+    def _trade(self, number: int, moves: int) -> None:
         """Ask each content what other uses of the full sites would cost it, and take the best."""
-        master, price, budget = self._master, self._relaxation.price, self._budget
-        slots = self._model.slots
-        rent = float(price @ (_usage(self._placed) - slots))
-        loss = _total(self._fitting) - _total(self._placed) - rent
-        if budget.spent or not _PROGRESS * self._best.value < loss < np.inf:
+        master, contents, budget = self._master, self._contents, self._budget
+        price = self._relaxation.prices.slot
+        placed = [placement for _, placement in sorted(self._placed.items())]
+        if number < _FIRST_TRADE or not self._fitting:
             return
-        contested = np.maximum(_usage(self._placed), _usage(self._fitting)) >= slots
-        starts = self._fitting if number % 2 or self._best.overflows else self._placed
-        tasks = {
-            content: Task(
-                self._parts[content], start, price, visits=_SURVEY_VISITS, work=_SURVEY_WORK
-            )
-            for content, start in enumerate(starts)
-            if self._is_new(content, start.replicas, "survey")
-        }
+        contested = np.maximum(contents.slots_over(placed), contents.slots_over(self._fitting)) >= 0
+        ideal = sum(map(contents.priced, itertools.count(), placed)) - self._relaxation.rent
+        loss = _total(self._fitting) - ideal
+        if not contested.any() or loss <= _PROGRESS * self._best.value:
+            return
+        starts = self._fitting if number % 2 or self._best.overflows else placed
         window = loss if self._best.overflows else min(loss, _WINDOW)
-        job = partial(survey, contested=contested, window=window)
-        for content, result in self._run(job, tasks, budget.part(0.6)).items():
+        tasks = {
+            c: replace(contents.task(c, replace(start, tried=None), moves), window=window)
+            for c, start in enumerate(starts)
+        }
+        for content, result in self._run(tasks).items():
+            master.note(content, result.placement)
             for counts, cost in result.others:
                 master.estimate(content, counts, cost)
+        for each in (*enumerate(placed), *enumerate(self._fitting)):
+            master.note(*each)
 
         for _ in range(3):
             to_beat = _total(self._fitting) * (1 - _PROGRESS)
@@ -203,67 +235,16 @@ class _Decomposition:
             if chosen is None:
                 return
             tasks = {
-                content: Task(
-                    replace(self._parts[content], at_least=counts[None], at_most=counts[None]),
-                    self._fitting[content],
-                    price,
-                )
+                content: contents.pinned(content, self._fitting[content], counts)
                 for content, counts in enumerate(chosen)
                 if not master.made(content, counts)
             }
-            for content, result in self._run(improve, tasks, budget).items():
+            for content, result in self._run(tasks).items():
                 master.note(content, result.placement)
             made = [found for each in enumerate(chosen) if (found := master.made(*each))]
             if len(made) == len(chosen):
-                self._settle(made)
-
-    def _is_new(self, content: int, counts: Ints, use: str) -> bool:
-        key, tried = (use, counts.tobytes()), self._tried[content]
-        new = key not in tried
-        tried.add(key)
-        return new
-
-    def _fitted(self, placed: list[ContentPlan]) -> list[ContentPlan]:
-        """Largest first, contents give up slots that are over a limit and take priced ones left.
-
-        A large content has nodes to spare at the edge of every site, so a slot more or less
-        costs it little more than the price.
-        """
-        model, placed = self._model, list(placed)
-        counts = np.array([placement.replicas for placement in placed])
-        order = np.argsort(-counts.sum(axis=1), kind="stable").tolist()
-        for portion, may_overflow in ((0.25, False), (1.0, False), (1.0, True)):
-            for rank, content in enumerate(order):
-                over = counts.sum(axis=0) - model.slots
-                unused = rank < 2 and portion < 1 and (over * self._relaxation.price < 0).any()
-                if not self._budget.seconds or not (unused or (over > 0).any()):
-                    return placed
-                part, old = self._parts[content], placed[content]
-                spare = np.ceil(portion * (old.replicas - part.at_least[0])).astype(np.int64)
-                limit = np.minimum(old.replicas - np.minimum(over, spare), part.at_most[0])
-                if not unused and (limit >= old.replicas).all():
-                    continue
-                task = Task(
-                    replace(part, at_most=limit[None]),
-                    old,
-                    np.zeros(limit.size),
-                    rebalance=old.replicas.max() > _MANY,
-                    cuts=self.cuts[content],
-                    seconds=self._budget.seconds / 4,
-                    work=self._budget.work,
-                )
-                result = improve(task)
-                self._budget.spend(result.work / len(placed))
-                new = result.placement
-                if may_overflow or new.share.sum() > old.share.sum() - DUST * len(old.share):
-                    placed[content], counts[content] = new, new.replicas
-        return placed
+                self._settle(made, moves)
 
 
 def _total(placements: list[ContentPlan]) -> float:
     return sum(placement.cost for placement in placements)
-
-
-def _usage(placements: list[ContentPlan]) -> Ints:
-    usage: Ints = np.sum([placement.replicas for placement in placements], axis=0)
-    return usage

@@ -1,4 +1,4 @@
-"""One step of the Lagrangian iteration, for every cell of some contents at once.
+"""The steps of the Lagrangian iteration, for one content.
 
 A cell is a (content, site). Its replica count is a mix of two neighbouring whole numbers, which
 makes the relaxation tighter than one with fractional replicas. The three whole numbers nearest to
@@ -6,251 +6,302 @@ the count are the cell's levels. Each level has its own `fill`, the shares that 
 the rewards on offer, and its own `worth`, the price on load at which that fill just fits.
 
 Level k lives in row k mod 3, so when a count drifts only the level with no weight is replaced.
+Only the arcs that are in use, or nearly worth using, are stepped; `review` chooses them.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.base.arrays import Floats, Ints
-from controller.solvers.decomposition.bound import content_bounds
-from controller.solvers.scaled import Model
+from controller.base.arrays import Floats
+from controller.base.compiled import kernel
+from controller.solvers.decomposition.cover import Cover
+from controller.solvers.scaled import (
+    SHORTFALL_PRICE,
+    Counts,
+    Indices,
+    Load,
+    Offsets,
+    Pairs,
+    replica_cost,
+)
 
 # Single precision halves the time. The bound is worked out afresh in double.
 Singles = NDArray[np.float32]
 
-_REWARD_STEP = 0.15
-_REPLICA_STEP = 0.5
-_INERTIA = 0.25
+_REWARD_STEP, _REPLICA_STEP, _COVER_STEP = 0.06, 0.35, 1.2
+_REWARD_LEAD, _COVER_LEAD = 4.5, 1.5
+"""Steps ahead that a shortage is projected. That makes the iteration settle and not circle."""
+_MOST_SUBSIDY = 3.0
+"""Times a replica's price. More brings no replica sooner, and takes long to unwind."""
+_INERTIA = 0.6
 """Resistance of a share to change. Without it, a node with no variance would be all or nothing."""
 _NEAR_MISS = 0.1
-_REVIEW_EVERY = 16
-_ROWS = np.arange(3)[:, None]
+_ZERO, _ONE = np.float32(0), np.float32(1)
 
 
-@dataclass(frozen=True)
-class DualState:
-    """Where the iteration stands, in terms that carry over to a problem with other demand."""
+class Iterate(NamedTuple):
+    """Where one content's iteration stands. With a leading axis it holds that of all contents."""
 
     reward: Floats
-    """[content, node], for each replica's worth of load."""
+    """[node]"""
+    short: Floats
+    """[node]: the share that was not served in the last step."""
     replicas: Floats
-    """[cell]"""
-    size: Floats
-    """[content, node]: the demand that those replicas are for."""
-    worth: Singles
-    """[level, cell]"""
-    arcs: Ints
-    fill: Singles
-    """[level, entry of `arcs`]"""
+    """[site]"""
+    worth: Floats
+    """[site, level]"""
+    mix: Floats
+    """[site, level]: the weight of each level's fill in the shares."""
     blend: Floats
-    """[content, site, step]: how often each step has been the cell's worst."""
+    """[site, step]: how often each step has been the cell's worst."""
+    first: Offsets
+    """[site + 1]: where the cell's arcs start."""
+    place: Indices
+    """[arc]: in `Pairs.by_site`."""
+    fill: Singles
+    """[level, arc]"""
 
 
-class DualIteration:
-    """Methods replace arrays and never write into them, so a shallow copy is a snapshot."""
+class Terms(NamedTuple):
+    """What `review` prepares for `step`, and what the two leave for the prices."""
 
-    def __init__(self, model: Model, price: Floats, guess: DualState | None = None) -> None:
-        self.model = model
-        nodes, sites = model.distance.shape
-        self._weight = model.size + 0.05 * sites / nodes
-        self._lower, self._upper = model.at_least.ravel(), model.at_most.ravel()
-        self._age = 4 * _REVIEW_EVERY if guess else 0
-        guess = guess or self._cheapest_sites(price)
-        self._reward = np.minimum(guess.reward * self._weight, model.origin_cost)
-        self._worth, self._arcs, self._fill = guess.worth, guess.arcs, guess.fill
-        fill = self._by_site(self._fill.mean(axis=0))
-        before, now = ((size[:, None] @ fill).ravel() + 0.1 for size in (guess.size, model.size))
-        self.replicas: Floats = (guess.replicas * now / before).clip(self._lower, self._upper)
-        self._blend = guess.blend
-        if self._blend.shape[2] != model.mean.shape[1]:
-            self._blend, self._age = np.zeros((*model.held.shape, model.mean.shape[1])), 0
-        self._review()
-        self._share = self._fill.mean(axis=0)
-        self._short = np.zeros_like(self._reward)
+    node: Indices
+    """[arc]"""
+    values: Singles
+    """[term, arc], by the names below."""
+    pace: Floats
+    """[node]: of its reward."""
+    margin: Floats
+    """[site, level]"""
+    carried: Floats
+    """[step, site]: the mean load at the last review."""
+    tolled: Floats
+    """[site]: the mean load now, at the blend of steps that the toll is charged on."""
 
-    def guess(self) -> DualState:
-        reward = self._reward / self._weight
-        return DualState(
-            reward, self.replicas, self.model.size, self._worth, self._arcs, self._fill, self._blend
-        )
 
-    def step(self, price: Floats, pull: float = 0.0, tilt: Floats | float = 0.0) -> None:
-        """`pull` draws counts to whole numbers, and `tilt` [cell] leans them up or down."""
-        self._age += 1
-        if self._age % _REVIEW_EVERY == 0:
-            self._review()
-        middle = self._middle()
-        level = middle - 1 + (_ROWS + 1 - middle) % 3
-        cost = self.model.replica_cost(level.reshape(3, *self.model.held.shape), price)
-        scale = np.tile(price_scale(self.model, price), len(self.model.held))
-        net = self._refill(level, scale) - cost.reshape(3, -1)
-        below, at, above = net[(middle - 1 + _ROWS) % 3, np.arange(middle.size)]
+_TRAVEL, _MEAN, _VARIANCE, _STIFFNESS, _TOLLED, _PROFIT = range(TERMS := 6)
 
-        count, offset = self.replicas, self.replicas - middle
-        pace = _REPLICA_STEP * np.maximum(count, 1) / scale
-        up = count + pace * (above - at) + pull * (np.maximum(offset, 0) - 0.5) + tilt
-        down = count + pace * (at - below) + pull * (np.minimum(offset, 0) + 0.5) + tilt
-        rises = (up > middle) & ((offset >= 0) | (down >= middle))
-        stride = np.maximum(0.3, 0.1 * middle)
-        move = _between(np.where(rises, up, np.minimum(down, middle)) - count, -stride, stride)
-        self.replicas = _between(count + move, self._lower, self._upper)
+
+@kernel
+def iterate_of(every: Iterate, c: int) -> Iterate:
+    reward, short, replicas, worth, mix, blend, first, place, fill = every
+    return Iterate(
+        reward[c], short[c], replicas[c], worth[c], mix[c], blend[c], first[c], place[c], fill[c]
+    )
+
+
+@kernel
+def terms_of(every: Terms, c: int) -> Terms:
+    node, values, pace, margin, carried, tolled = every
+    return Terms(node[c], values[c], pace[c], margin[c], carried[c], tolled[c])
+
+
+@kernel
+def step(
+    origin_cost: Floats,
+    counts: Counts,
+    at: Iterate,
+    terms: Terms,
+    upkeep: Floats,
+    scale: Floats,
+    toll: Floats,
+    pull: float,
+    lean: Floats,
+) -> None:
+    """Move the fills, counts and rewards once, at this `upkeep` and `toll` [site].
+
+    `pull` draws counts to whole numbers, and `lean` [site] tilts them up or down meanwhile.
+    """
+    values, fill, node = terms.values, at.fill, terms.node
+    served, net = np.zeros(at.reward.size), np.empty(3)
+    for site in range(upkeep.size):
+        if counts.at_most[site] == 0:
+            continue
+        first, last = at.first[site], at.first[site + 1]
+        charge = np.float32(toll[site])
+        for arc in range(first, last):
+            travel = values[_TRAVEL, arc] + charge * values[_TOLLED, arc]
+            values[_PROFIT, arc] = np.float32(at.reward[node[arc]]) - travel
+
+        count = at.replicas[site]
+        middle = max(np.rint(count), 1.0)
+        lowest = int(middle - 1) % 3
+        for k in range(3):
+            level, row = middle - 1 + k, lowest + k - 3 * (lowest + k > 2)
+            worth = np.float32(at.worth[site, row])
+            flat = np.float32(1 / (terms.margin[site, row] + 1e-3))
+            curve = worth * flat
+            load = variance = slope = earned = _ZERO
+            for arc in range(first, last):
+                mean, profit = values[_MEAN, arc], values[_PROFIT, arc]
+                give = _ONE / (curve * values[_VARIANCE, arc] + values[_STIFFNESS, arc])
+                wish = (profit + values[_STIFFNESS, arc] * fill[row, arc] - worth * mean) * give
+                share = wish if wish > _ZERO else _ZERO
+                fill[row, arc] = share = share if share < _ONE else _ONE
+                load += mean * share
+                variance += values[_VARIANCE, arc] * share * share
+                weight = mean + flat * values[_VARIANCE, arc] * share
+                slope += weight * weight * give if share == wish else _ZERO
+                earned += profit * share
+            # Level 0 earns nothing, but its row is kept fit for the level that will replace it.
+            room = max(level, 0.7)
+            margin = np.sqrt(variance)
+            # The margin that the level would have if full, so that its worth alone sets its load.
+            terms.margin[site, row] = margin * room / (load + margin + 1e-9)
+            excess = load + margin - room
+            at.worth[site, row] = max(
+                worth + excess / (0.7 * slope + 2.5 * room / scale[site]), 0.0
+            )
+            held = float(counts.held[site])
+            cost = replica_cost(level, held, upkeep[site], counts.add, counts.remove)
+            net[k] = (earned - worth * excess) * (level > 0) - cost
+
+        offset, pace = count - middle, _REPLICA_STEP * max(count, 1.0) / scale[site]
+        tilted = count + lean[site] * pull * (1 - pull)
+        up = tilted + pace * (net[2] - net[1]) + pull * (max(offset, 0.0) - 0.5)
+        down = tilted + pace * (net[1] - net[0]) + pull * (min(offset, 0.0) + 0.5)
+        wanted = up if up > middle and (offset >= 0 or down >= middle) else min(down, middle)
+        stride = max(0.35, 0.1 * middle)
+        count = min(max(wanted, count - stride), count + stride)
+        at.replicas[site] = count = min(max(count, counts.at_least[site]), counts.at_most[site])
 
         # A large count can stride past its levels. The outer level's fill is then stretched.
-        within = _between(self.replicas, middle - 1, middle + 1)
-        mix = np.maximum(1 - np.abs(level - within), 0) * (level > 0)
-        mix *= 1 + (self.replicas - within) / middle
-        self._share = np.einsum("ka,ka->a", self._spread(mix), self._fill)
-        served = np.bincount(self._source, self._share, self._reward.size)
-        short = self.model.servable - served.reshape(self._reward.shape)
-        # Looking one step ahead is what makes a primal-dual iteration settle and not circle.
-        rise = self._reward_step * (2 * short - self._short)
-        self._reward = _between(self._reward + rise, 0, self.model.origin_cost)
-        self._short = short
+        within = min(max(count, middle - 1), middle + 1)
+        for k in range(3):
+            level, row = middle - 1 + k, lowest + k - 3 * (lowest + k > 2)
+            weight = max(1 - abs(level - within), 0.0) * (level > 0)
+            at.mix[site, row] = weight * (1 + (count - within) / middle)
+        a, b, c, tolled = at.mix[site, 0], at.mix[site, 1], at.mix[site, 2], 0.0
+        for arc in range(first, last if count > 0 else first):
+            mixed = a * fill[0, arc] + b * fill[1, arc] + c * fill[2, arc]
+            served[node[arc]] += mixed
+            tolled += mixed * values[_TOLLED, arc]
+        terms.tolled[site] = tolled
 
-    def bounds(self, price: Floats) -> Floats:
-        worths = self._worth.astype(np.float64)
-        return content_bounds(self.model, self._reward, price, worths, *self._blended())
+    for i in range(served.size):
+        short = (origin_cost[i] > 0) - served[i]
+        reward = at.reward[i] + terms.pace[i] * (short + _REWARD_LEAD * (short - at.short[i]))
+        at.reward[i], at.short[i] = min(max(reward, 0.0), origin_cost[i]), short
 
-    def shares(self) -> Floats:
-        """[content, node, site]"""
-        return self._by_site(self._share)
 
-    def worth(self) -> Floats:
-        """[content, site]: the price on load at the level nearest to the count."""
-        worth = self._worth[self._middle() % 3, np.arange(self.replicas.size)]
-        return worth.reshape(self.model.held.shape).astype(np.float64)
+@kernel
+def subsidise(cover: Cover, replicas: Floats, scale: Floats, upkeep: Floats) -> None:
+    """Move each row's multiplier once, and take it off the `upkeep` of the row's sites."""
+    member, _, need, multiplier, was_short = cover
+    crowding, rise = np.zeros(replicas.size), np.zeros(need.size)
+    for row in range(need.size):
+        if need[row] > 0:
+            short = need[row]
+            for site in range(replicas.size):
+                short -= replicas[site] if member[row, site] else 0.0
+            rise[row], was_short[row] = short + _COVER_LEAD * (short - was_short[row]), short
+            if multiplier[row] > 0 or rise[row] > 0:
+                for site in range(replicas.size):
+                    crowding[site] += 1.0 if member[row, site] else 0.0
+    # A row's step shrinks with how fast its counts answer, and with the other rows that they do.
+    for site in range(replicas.size):
+        crowding[site] *= _REPLICA_STEP * max(replicas[site], 1.0) / scale[site]
+    for row in range(need.size):
+        if multiplier[row] > 0 or rise[row] > 0:
+            answer, dearest = need[row] / 2, 0.0
+            for site in range(replicas.size):
+                answer += crowding[site] if member[row, site] else 0.0
+                dearest = max(dearest, scale[site] if member[row, site] else 0.0)
+            paid = multiplier[row] + _COVER_STEP * rise[row] / answer
+            multiplier[row] = paid = min(max(paid, 0.0), _MOST_SUBSIDY * dearest, SHORTFALL_PRICE)
+            for site in range(replicas.size):
+                upkeep[site] -= paid if member[row, site] else 0.0
 
-    def _middle(self) -> Ints:
-        middle: Ints = np.maximum(np.rint(self.replicas), 1).astype(np.int64)
-        return middle
 
-    def _refill(self, level: Ints, scale: Floats) -> Floats:
-        """Move each level's fill and worth one step. Returns what the level earns."""
-        profit = self._reward.astype(np.float32).take(self._source) - self._travel
-        worth = self._worth
-        bend = self._bend()
-        wish = (profit + self._inertia * self._fill - self._spread(worth) * self._mean) / bend
-        self._fill = fill = wish.clip(0, 1)
-        self._margin = np.sqrt(self._total(self._variance * fill * fill))
+@kernel
+def review(
+    pairs: Pairs,
+    load: Load,
+    counts: Counts,
+    at: Iterate,
+    terms: Terms,
+    toll: Floats,
+    toll_blend: Floats,
+    renewal: float,
+) -> None:
+    """Move each cell's blend by `renewal` towards its worst step, and choose the arcs."""
+    steps, nodes = load.mean.shape
+    sites, values, end = toll.size, terms.values, int(at.first[-1])
+    old_place, old_fill = np.empty(end + 1, np.uint32), np.empty((3, end), np.float32)
+    for arc in range(end):
+        old_place[arc] = at.place[arc]
+        for row in range(3):
+            old_fill[row, arc] = at.fill[row, arc]
+    old_place[end] = pairs.node.size
+    stake, response, sums = np.empty(nodes), np.zeros(nodes), np.empty((3, steps))
+    for i in range(nodes):
+        stake[i] = max(load.size[i] + 0.05 * sites / nodes, at.reward[i])
 
-        # Level 0 earns nothing, but its row is kept fit for the level that will replace it.
-        room = np.maximum(level, 0.7)
-        excess = self._total(self._mean * fill) + self._margin - room
-        slope = self._total((wish == fill) * self._mean_squared / bend)
-        self._worth = np.maximum(worth + excess / (2 * slope + 4 * room / scale), 0).astype(
-            np.float32
-        )
-        income: Floats = (self._total(profit * fill) - worth * excess) * (level > 0)
-        return income
+    old = arc = 0
+    for site in range(sites):
+        for step in range(steps):
+            sums[0, step] = sums[1, step] = sums[2, step] = 0.0
+        ahead = old
+        while old_place[ahead] < pairs.site_first[site + 1]:
+            node = pairs.node[pairs.by_site[old_place[ahead]]]
+            share, mixed = 1e-6, 0.0
+            for row in range(3):
+                share += old_fill[row, ahead] / 3
+                mixed += old_fill[row, ahead] * at.mix[site, row]
+            for step in range(steps):
+                sums[0, step] += share * load.mean[step, node]
+                sums[1, step] += (share * load.margin[step, node]) ** 2
+                sums[2, step] += mixed * load.mean[step, node]
+            ahead += 1
+        worst, peak = 0, 0.0
+        for step in range(steps):
+            terms.carried[step, site] = sums[2, step]
+            at.blend[site, step] *= 1 - renewal
+            if sums[0, step] + np.sqrt(sums[1, step]) > peak:
+                worst, peak = step, sums[0, step] + np.sqrt(sums[1, step])
+        at.blend[site, worst] += renewal
 
-    def _review(self) -> None:
-        """Weigh each cell's steps, and keep only the arcs that are in use or nearly worth using."""
-        model = self.model
-        contents, steps, nodes = model.mean.shape
-        site, node = model.arcs
-        if steps > 1:
-            share = self._by_site(self._fill.mean(axis=0) + 1e-6)
-            load = model.mean @ share + np.sqrt(model.variance @ share**2)
-            worst = load.argmax(axis=1)[:, :, None] == np.arange(steps)
-            pace = max(1 / (1 + self._age / _REVIEW_EVERY), 0.1)
-            self._blend = self._blend + pace * (worst - self._blend)
-        mean, variance = self._blended()
+        start, lowest = arc, min(at.worth[site, 0], at.worth[site, 1], at.worth[site, 2])
+        at.first[site], terms.tolled[site] = start, 0.0
+        for place in range(pairs.site_first[site], pairs.site_first[site + 1]):
+            pair = pairs.by_site[place]
+            node = pairs.node[pair]
+            known = old_place[old] == place
+            old += known
+            in_use = (
+                known and old_fill[0, old - 1] + old_fill[1, old - 1] + old_fill[2, old - 1] > 0
+            )
+            travel = load.rate[node] * pairs.length[pair]
+            mean = margin = tolled = 0.0
+            for step in range(steps):
+                mean += at.blend[site, step] * load.mean[step, node]
+                margin += at.blend[site, step] * load.margin[step, node]
+                tolled += toll_blend[step, site] * load.mean[step, node]
+            offer = at.reward[node] + _NEAR_MISS * stake[node]
+            asked = travel + lowest * mean + toll[site] * tolled
+            if counts.at_most[site] > 0 and (in_use or offer > asked):
+                at.place[arc], terms.node[arc] = place, node
+                for row in range(3):
+                    at.fill[row, arc] = old_fill[row, old - 1] if known else 0.0
+                values[_TRAVEL, arc], values[_TOLLED, arc] = travel, tolled
+                values[_MEAN, arc], values[_VARIANCE, arc] = mean, margin**2
+                values[_STIFFNESS, arc] = _INERTIA * stake[node]
+                arc += 1
 
-        self._stake = np.maximum(self._weight, self._reward)
-        worth = self._worth.min(axis=0).reshape(contents, -1)[:, site]
-        wanted = (self._reward + _NEAR_MISS * self._stake)[:, node] > model.travel + worth * mean
-        wanted.put(self._arcs[self._fill.any(axis=0)], True)
-        wanted &= model.at_most[:, site] > 0
-        fill = np.zeros((3, wanted.size), np.float32)
-        fill[:, self._arcs] = self._fill
-        self._arcs = arcs = np.flatnonzero(wanted)
-        self._fill = fill.take(arcs, axis=1)
-
-        content, arc = np.divmod(arcs, max(site.size, 1))
-        self._source = content * nodes + node[arc]
-        self._count = np.bincount(content * model.slots.size + site[arc], None, self.replicas.size)
-        self._used = np.flatnonzero(self._count)
-        self._first = (self._count.cumsum() - self._count)[self._used]
-        self._mean, self._variance, self._travel = (
-            values.take(arcs).astype(np.float32) for values in (mean, variance, model.travel)
-        )
-        self._mean_squared = self._mean**2
-        self._inertia = (_INERTIA * self._stake.take(self._source)).astype(np.float32)
-        self._margin = np.sqrt(self._total(self._variance * (self._fill**2 + 1e-3)))
-
+        curve = 0.0
+        for row in range(3):
+            variance = 0.0
+            for each in range(np.uint64(start), np.uint64(arc)):
+                variance += values[_VARIANCE, each] * (at.fill[row, each] ** 2 + 1e-3)
+            terms.margin[site, row] = np.sqrt(variance)
+            curve += at.worth[site, row] / (np.sqrt(variance) + 1e-3) / 3
         # A node with many sites to choose from answers a change of reward strongly.
-        open_part = np.minimum(self.replicas + 0.2, 1).repeat(self._count)
-        response = np.bincount(
-            self._source, open_part / self._bend().mean(axis=0), contents * nodes
-        )
-        caution = 1 / (_REWARD_STEP * self._stake) + response.reshape(contents, nodes)
-        self._reward_step = 1 / caution
-
-    def _bend(self) -> Singles:
-        """[level, arc]: how fast the cost of a share rises with the share."""
-        bend: Singles = self._spread(self._worth / (self._margin + 1e-3)) * self._variance
-        bend += self._inertia
-        return bend
-
-    def _blended(self) -> tuple[Floats, Floats]:
-        """Mean and variance [content, arc] at each cell's blend of the steps."""
-        model = self.model
-        site, node = model.arcs
-        if model.mean.shape[1] == 1:
-            return model.mean[:, 0, node], model.variance[:, 0, node]
-        margin = self._blend @ np.sqrt(model.variance)
-        return (self._blend @ model.mean)[:, site, node], margin[:, site, node] ** 2
-
-    def _cheapest_sites(self, price: Floats) -> DualState:
-        """Send each node, whole, to the site that is cheapest if replicas come in fractions."""
-        model = self.model
-        contents, steps, nodes = model.mean.shape
-        site, node = model.arcs
-        sites = model.slots.size
-        load = (2 * model.mean.max(axis=1) + model.size) / 3 * model.servable
-        asking = np.where(model.at_most > 0, model.maintain + price, np.inf)
-        offers = np.full((contents, nodes, sites), np.inf)
-        offers[:, node, site] = model.travel + (load[:, node] + 1e-12) * asking[:, site]
-        cheapest = offers.argmin(axis=2)
-        cell = cheapest + sites * np.arange(contents)[:, None]
-        arcs = np.flatnonzero(cheapest[:, node] == site)
-        return DualState(
-            reward=offers.min(axis=2) / self._weight,
-            replicas=np.bincount(cell.ravel(), load.ravel(), contents * sites).astype(np.float64),
-            size=model.size,
-            worth=np.tile((model.maintain + price).astype(np.float32), (3, contents)),
-            arcs=arcs,
-            fill=np.ones((3, arcs.size), np.float32),
-            blend=np.zeros((contents, sites, steps)),
-        )
-
-    def _by_site(self, values: Singles) -> Floats:
-        site, node = self.model.arcs
-        dense = np.zeros((*self._reward.shape, self.model.slots.size))
-        content, arc = np.divmod(self._arcs, max(site.size, 1))
-        dense[content, node[arc], site[arc]] = values
-        return dense
-
-    def _total(self, values: Singles) -> Singles:
-        """[level, arc] summed to [level, cell]."""
-        total = np.zeros_like(self._worth)
-        total[:, self._used] = np.add.reduceat(values, self._first, axis=1)
-        return total
-
-    def _spread(self, values: Singles | Floats) -> Singles:
-        """[level, cell] copied out to [level, arc]."""
-        return values.astype(np.float32, copy=False).repeat(self._count, axis=1)
-
-
-def price_scale(model: Model, price: Floats) -> Floats:
-    """[site]: 1, or more where slots are dear. Steps in cost grow with it, to keep their effect."""
-    scale: Floats = np.maximum(model.maintain + price, 1.0)
-    return scale
-
-
-def _between(values: Floats, lower: Floats | Ints | float, upper: Floats | Ints) -> Floats:
-    """`np.clip`, without the overhead that matters on a small network."""
-    clipped: Floats = np.minimum(np.maximum(values, lower), upper)
-    return clipped
+        open_part = min(at.replicas[site] + 0.2, 1.0)
+        for each in range(np.uint64(start), np.uint64(arc)):
+            bend = curve * values[_VARIANCE, each] + values[_STIFFNESS, each]
+            response[terms.node[each]] += open_part / bend
+    at.first[sites] = arc
+    for i in range(nodes):
+        terms.pace[i] = 1 / (1 / (_REWARD_STEP * stake[i]) + 1.2 * response[i])

@@ -1,16 +1,15 @@
-"""Runs one subproblem for each content: here, or on whatever executor is lent to it."""
+"""Runs one subproblem for each content: on this machine's threads, or on a cluster."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, replace
 
 from controller.solvers.budget import Budget
-from controller.solvers.decomposition.subproblem import SubproblemResult, Task
+from controller.solvers.decomposition.relaxation import Map
+from controller.solvers.decomposition.subproblem import SubproblemResult, Task, improve
 
 log = logging.getLogger(__name__)
-
-Job = Callable[[Task], SubproblemResult]
 
 _PATIENCE = 0.02
 """Seconds between looks at the budget while waiting for a worker."""
@@ -19,31 +18,35 @@ _PATIENCE = 0.02
 @dataclass
 class SubproblemRunner:
     executor: Executor | None = None
+    """A cluster's."""
     workers: int = 1
     """Tasks that the executor can run at once."""
     threads: int = 1
-    """Cores here, for the work that is not split into tasks."""
+    """Cores here."""
 
-    def run(self, job: Job, tasks: Sequence[Task], budget: Budget) -> list[SubproblemResult | None]:
+    def run(
+        self, tasks: Sequence[Task], budget: Budget, spread: Map, *, urgent: bool
+    ) -> list[SubproblemResult | None]:
         """Results in the order of the tasks, with None where time ran out.
 
-        Each task is given its share of the time left when it is sent, as seconds and not as a
-        deadline, because the workers' clocks may differ from ours.
+        `spread` maps over this machine's threads, and `urgent` tasks stay here. A task is given the
+        time left as seconds and not as a deadline, because a worker's clock may differ from ours.
         """
         results: list[SubproblemResult | None] = [None] * len(tasks)
         waiting = list(reversed(range(len(tasks))))
-        if self.executor and len(tasks) > 1:
-            self._farm_out(self.executor, job, tasks, waiting, results, budget)
-        while waiting and budget.seconds:
-            seconds = budget.seconds / len(waiting)
-            index = waiting.pop()
-            results[index] = job(replace(tasks[index], seconds=seconds))
+        if self.executor and len(tasks) > 1 and not urgent:
+            self._farm_out(self.executor, tasks, waiting, results, budget)
+
+        def run_here(index: int) -> None:
+            if seconds := budget.seconds:
+                results[index] = improve(replace(tasks[index], seconds=seconds))
+
+        list(spread(run_here, reversed(waiting)))
         return results
 
     def _farm_out(
         self,
         executor: Executor,
-        job: Job,
         tasks: Sequence[Task],
         waiting: list[int],
         results: list[SubproblemResult | None],
@@ -54,15 +57,14 @@ class SubproblemRunner:
         try:
             while (waiting or running) and budget.seconds:
                 while waiting and len(running) <= self.workers:
-                    turns = max((len(waiting) + len(running)) / self.workers, 1.0)
-                    task = replace(tasks[waiting[-1]], seconds=0.9 * budget.seconds / turns)
-                    future = executor.submit(job, task)
+                    task = replace(tasks[waiting[-1]], seconds=0.9 * budget.seconds)
+                    future = executor.submit(improve, task)
                     running[future] = waiting.pop()
                 for future in wait(running, _PATIENCE, FIRST_COMPLETED).done:
                     results[running[future]] = future.result()
                     del running[future]
         except Exception as error:
-            log.warning("the workers failed (%r); solving in one process", error)
+            log.warning("the workers failed (%r); solving on this machine", error)
             self.executor = None
             waiting.extend(running.values())
         for future in running:

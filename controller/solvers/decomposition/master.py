@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.base.arrays import Floats, Ints
 from controller.base.highs import LinearProgram
-from controller.solvers.decomposition.content_lp import ContentPlan
+from controller.solvers.decomposition.subproblem import ContentPlan
 
 _NODES = 50
 

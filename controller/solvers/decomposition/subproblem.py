@@ -1,225 +1,262 @@
-"""The subproblem: a better placement for one content, at given slot prices. Runs on any worker."""
+"""The subproblem: a better placement for one content, at given prices. Runs on any worker."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from controller.base.arrays import Bools, Floats, Ints
+from controller.base.arrays import Floats, Ints
+from controller.base.compiled import kernel
+from controller.control.placement import flow
+from controller.control.placement.survival import NEGLIGIBLE
 from controller.solvers.budget import Budget
-from controller.solvers.decomposition.content_lp import Allocation, ContentPlan
-from controller.solvers.decomposition.neighbourhood import Frontier
-from controller.solvers.scaled import DUST, SLACK, Model
+from controller.solvers.decomposition.allocation import Allocation, Demand, allocate
+from controller.solvers.decomposition.cover import Cover, Reserve, add_flow_rows
+from controller.solvers.decomposition.growth import grow
+from controller.solvers.decomposition.neighbourhood import Walk, descend
+from controller.solvers.scaled import DUST, SHORTFALL_PRICE, Counts, Load, Pairs, replica_cost
 
-_SPACINGS = (0.2, 0.08, 0.03)
-"""Wide chords serve any move, and narrow ones finish the split."""
-_FINISH_GAIN = 0.003
-"""The most of its cost that a placement gains from the narrow chords."""
-_REDRAWS, _REPAIRS, _OVERDRAFT = 3, 3, 4
-_CUTS_KEPT = 24
-_WORTHWHILE = 1e-4
-_OVERSHOOT = 0.05
-"""A program run this far past the cost to beat gives a cut that also rules out similar counts."""
+_PASSES = 2
+_GROWTHS = 40
+_OVERDRAFT = 12
+"""Moves that overflow is worth trying, whatever the budget."""
+_PAIRS_AT_ONCE = 4_000_000
+"""Times the moves tried between two looks at the clock: about a fifth of a second."""
+_TIE_BREAK = 1e-9
+"""A rate of cost that sends even a node with no demand to a near site."""
+
+
+@dataclass(frozen=True)
+class ContentPlan:
+    """One content's part of a plan."""
+
+    replicas: Ints
+    """[site]"""
+    share: Floats
+    """[pair]"""
+    worth: Floats
+    """[site]: what one more replica's capacity would save."""
+    cost: float = np.inf
+    """With the prices of overflow and shortfall. Infinite for a sketch, which may break limits."""
+    carried: Floats | None = None
+    """[step, site]: the mean load."""
+    overflow: float = 0.0
+    """What the origin's price adds to the cost."""
+    shortfall: float = 0.0
+    """Replicas' worth that the loss of a site would leave over, summed over the losses."""
+    tried: Floats | None = None
+    """As in `Walk`."""
+
+    def priced(self, price: Floats, toll: Floats) -> float:
+        """With a `price` [site] for each slot, and a `toll` [step, site] on load."""
+        tolls = 0.0 if self.carried is None else float(np.vdot(toll, self.carried))
+        return self.cost + float(price @ self.replicas) + tolls
+
+
+@dataclass(frozen=True)
+class Content:
+    """All that a worker needs to know of the problem."""
+
+    pairs: Pairs
+    load: Load
+    counts: Counts
+    room: Floats
+    """As in `Demand`."""
+    graph: flow.Graph
+    reserve: Floats
+    """[group]: the demand that must outlast the loss of a site. Empty if none must."""
 
 
 @dataclass(frozen=True)
 class Task:
-    model: Model
-    """With one content."""
+    content: Content
     start: ContentPlan
     price: Floats
+    toll: Floats
+    cover: Cover
+    """Rows that are known already. The search adds to them."""
+    work: float
+    """Moves to try."""
+    limits: tuple[Ints, Ints] | None = None
+    """The least and most replicas [site], if those are narrower than the content's own."""
     good_enough: float = -np.inf
     """A priced cost at which to stop."""
-    to_beat: float = np.inf
-    """A priced cost that is in hand already. A dearer result is not worth finishing."""
-    visits: int = 1
-    """How far to look beyond the neighbours of the best counts."""
-    rebalance: bool = False
-    """The counts may be many replicas from where they belong."""
-    cuts: Sequence[Floats] = ()
-    """Rewards from earlier searches. Their cuts rule out counts with no program solved."""
+    seed: int | None = None
+    """Work that the descent leaves over goes on random changes, each followed by a descent."""
+    window: float = 0.0
+    """Report other counts whose priced cost is within this of the best."""
     seconds: float = np.inf
-    work: float = np.inf
 
 
 @dataclass(frozen=True)
 class SubproblemResult:
     placement: ContentPlan
     work: float
-    cuts: Sequence[Floats]
     others: Sequence[tuple[Ints, float]]
     """Other counts, each with an estimate of its cost."""
 
 
 def improve(task: Task) -> SubproblemResult:
-    """Even with no budget, a sketch is made safe, unless the linear program fails."""
+    """Even with no budget, the start is made to keep the content's limits."""
     search = _Search(task)
-    with suppress(ArithmeticError):
-        search.improve()
-    return search.result()
-
-
-def survey(task: Task, contested: Bools, window: float) -> SubproblemResult:
-    """Find other ways to use the `contested` sites, dearer than the start by under `window`."""
-    search = _Search(task)
-    with suppress(ArithmeticError):
-        search.survey(contested, window)
-    return search.result()
+    best = search.descended(task.start, search.limits)
+    if task.seed is not None:
+        best = search.shaken(best, np.random.default_rng(task.seed))
+    return SubproblemResult(best, search.work, search.others)
 
 
 class _Search:
     def __init__(self, task: Task) -> None:
-        self._task, self._model = task, task.model
+        self._task, self._content = task, task.content
         self._budget = Budget(task.seconds, task.work)
-        self._lower, self._upper = task.model.at_least[0], task.model.at_most[0]
-        allowed = task.start.replicas.clip(self._lower, self._upper)
-        same = (allowed == task.start.replicas).all()
-        self._best = task.start if same else replace(task.start, replicas=allowed, cost=np.inf)
-        self._cuts = list(task.cuts)
-        self._others: list[tuple[Ints, float]] = []
-        self._programs = 0
+        pairs, load, counts = task.content.pairs, task.content.load, task.content.counts
+        at_least, at_most = task.limits or (counts.at_least, counts.at_most)
+        upkeep = counts.maintain + task.price
+        self.limits = Counts(counts.held, at_least, at_most, upkeep, counts.add, counts.remove)
+        self._demand = Demand(load, _travel(pairs, load, task.toll), task.content.room)
+        graph = task.content.graph
+        self._flows = graph, flow.empty_flow(graph), flow.empty_flow(graph)
+        self.work = 0.0
+        self.others: list[tuple[Ints, float]] = []
 
-    def result(self) -> SubproblemResult:
-        return SubproblemResult(self._best, self._programs, self._cuts[-_CUTS_KEPT:], self._others)
+    def descended(self, start: ContentPlan, limits: Counts) -> ContentPlan:
+        """Make `start` fit the `limits`, and move replicas for as long as that gains."""
+        task, pairs = self._task, self._content.pairs
+        counts = np.minimum(np.maximum(start.replicas, limits.at_least), limits.at_most)
+        sites = counts.size
+        rows = 2 * sites if self._content.room.size else sites
+        worth, over = np.zeros((2, rows))
+        worth[:sites] = start.worth
+        reward = np.zeros(self._content.load.size.size)
+        found = Allocation(start.share.copy(), worth, np.zeros(rows, np.int64), over, reward)
+        reserve = Reserve(self._content.reserve, self._content.counts.at_most, *self._flows)
+        value, shortfall = self._settle(counts, found, limits, reserve)
 
-    def improve(self) -> None:
-        task, now = self._task, self._best
-        if task.rebalance:
-            now = self._rebalanced(now)
-        spacings, repairs = list(_SPACINGS), _REPAIRS
-        moving = True
-        while spacings:
-            began = self._budget.seconds
-            allocation = Allocation(self._model, now, task.price, spacings.pop(0))
-            value = self._solve(allocation, now.replicas, now.replicas)
-            if value == np.inf:
-                return
-            now = _taken(allocation, now.replicas)
-            self._offer(now)
-            if self._best.priced(task.price) <= task.good_enough:
-                return
-            if moving or (repairs and self._overflows(now)):
-                if moving and began < np.inf:
-                    # Leave time to draw the program once more, around wherever the moves end.
-                    self._budget.reserve(began - self._budget.seconds)
-                repairs -= not moving
-                moving = False
-                moved, value = self._moved(allocation, now, value)
-                if value > task.to_beat + _FINISH_GAIN * abs(value):
-                    return
-                if moved is not now:
-                    now, spacings = moved, spacings or [_SPACINGS[-1]]
-                    continue
-            if self._budget.spent:
-                return
-
-    def survey(self, contested: Bools, window: float) -> None:
-        start, price = self._best, self._task.price
-        allocation = Allocation(self._model, start, price, _SPACINGS[0])
-        base = self._solve(allocation, start.replicas, start.replicas)
-        if base == np.inf:
-            return
-        frontier = self._frontier(allocation, start.replicas)
-        cheapest = {start.replicas[contested].tobytes(): base}
-        while not self._budget.spent:
-            proposal = frontier.propose(base + window, self._task.visits)
-            if proposal is None:
-                return
-            counts, bound = proposal
-            use = counts[contested].tobytes()
-            to_beat = cheapest.get(use, base + window)
-            if bound >= to_beat - _WORTHWHILE:
-                continue
-            if (value := self._try(allocation, frontier, counts, to_beat)) < to_beat:
-                cheapest[use] = value
-                rent = float(price @ (counts - start.replicas))
-                self._others.append((counts, start.cost + value - base - rent))
-
-    def _moved(
-        self, allocation: Allocation, now: ContentPlan, value: float
-    ) -> tuple[ContentPlan, float]:
-        """Move one or two replicas at a time. Overflow is worth going over the budget for."""
-        frontier, overdraft = None, _OVERDRAFT
-        while value > self._task.good_enough:
-            if self._budget.spent:
-                if not (overdraft and self._overflows(now)):
-                    break
-                overdraft -= 1
-            frontier = frontier or self._frontier(allocation, now.replicas)
-            proposal = frontier.propose(value - _WORTHWHILE, self._task.visits)
-            if proposal is None:
+        tried = np.full((sites + 1, sites + 1), -np.inf)
+        if start.tried is not None:
+            same = np.append(counts == start.replicas, True)
+            np.copyto(tried, start.tried, where=same & same[:, None])
+        walk = Walk(counts, found, tried)
+        plan = self._plan(walk, shortfall)
+        moves = max(self._budget.work, _OVERDRAFT if plan.overflow else 0)
+        while moves >= 1 and (gain := plan.priced(task.price, task.toll) - task.good_enough) > 0:
+            most = int(min(moves, 1 + _PAIRS_AT_ONCE // (pairs.node.size + 1)))
+            state = walk, task.cover, reserve, value, shortfall
+            value, shortfall, done = descend(
+                pairs, self._demand, limits, *state, most, gain, task.window, _PASSES
+            )
+            self._spend(done)
+            plan, moves = self._plan(walk, shortfall), moves - done
+            if done < most or not self._budget.seconds:
                 break
-            counts, _ = proposal
-            if (tried := self._try(allocation, frontier, counts, value)) < value - _WORTHWHILE:
-                now, value = _taken(allocation, counts), tried
-                frontier.restart(counts)
-        return now, value
+        if task.window:
+            self._note_neighbours(plan, tried)
+        return plan
 
-    def _rebalanced(self, now: ContentPlan) -> ContentPlan:
-        """Let the open sites' counts take any value, then round them, the clearest first."""
-        is_open = now.replicas > 0
-        lower, upper = np.maximum(self._lower, is_open), self._upper * is_open
-        for _ in range(_REDRAWS):
-            allocation = Allocation(self._model, now, self._task.price, _SPACINGS[0])
-            if self._solve(allocation, lower, upper) == np.inf:
-                return now
-            drawn, now = now.replicas, _taken(allocation, _rounded_up(allocation.counts()))
-            # The program is only accurate near the counts that it was drawn around.
-            if (np.abs(now.replicas - drawn) <= 1 + drawn / 4).all():
+    def shaken(self, best: ContentPlan, random: np.random.Generator) -> ContentPlan:
+        """Force one site up or down, descend from there, and keep the result if it is better."""
+        task, limits = self._task, self.limits
+        while not self._budget.spent and best.priced(task.price, task.toll) > task.good_enough:
+            can = np.array([best.replicas > limits.at_least, best.replicas < limits.at_most])
+            if not can.any():
                 break
-        while not self._budget.spent:
-            counts = allocation.counts()
-            whole = np.rint(counts).astype(np.int64)
-            off = np.abs(counts - whole)
-            loose = np.flatnonzero(off > SLACK)
-            if loose.size <= 1:
+            up, site = divmod(random.choice(np.flatnonzero(can)), best.replicas.size)
+            at_least, at_most = limits.at_least.copy(), limits.at_most.copy()
+            (at_least if up else at_most)[site] = best.replicas[site] + 2 * up - 1
+            other = self.descended(best, limits._replace(at_least=at_least, at_most=at_most))
+            if other.priced(task.price, task.toll) < best.priced(task.price, task.toll) - DUST:
+                best = other
+        return best
+
+    def _settle(
+        self, counts: Ints, found: Allocation, limits: Counts, reserve: Reserve
+    ) -> tuple[float, float]:
+        """Add to `counts` what serving and survival need. Returns the cost and the shortfall."""
+        problem = self._content.pairs, self._demand
+        ceiling, shortfall = np.empty(found.worth.size), 0.0
+        grow(*problem, limits, counts, found, ceiling, False)
+        if reserve.demand.size:
+            shortfall = self._top_up(counts, found, limits, reserve)
+        for _ in range(_GROWTHS):
+            self._spend(1)
+            value = allocate(*problem, counts, ceiling, found, _PASSES + 1, np.inf)
+            if not grow(*problem, limits, counts, found, ceiling, True):
+                if not (found.worth >= ceiling).any():
+                    return value, shortfall
                 break
-            fixed = loose[off[loose].argsort(kind="stable")[: (loose.size + 1) // 2]]
-            lower[fixed] = upper[fixed] = whole[fixed]
-            if self._solve(allocation, lower, upper) == np.inf:
-                break
-            rounded = _taken(allocation, _rounded_up(allocation.counts()))
-            if self._overflows(rounded) and not self._overflows(now):
-                break
-            now = rounded
-        return now
+        ceiling.fill(np.inf)
+        return allocate(*problem, counts, ceiling, found, _PASSES, np.inf), shortfall
 
-    def _frontier(self, allocation: Allocation, counts: Ints) -> Frontier:
-        frontier = Frontier(counts, self._lower, self._upper)
-        self._cuts.append(allocation.rewards())
-        frontier.add(allocation.cuts(np.array(self._cuts[-_CUTS_KEPT:]), frontier.levels))
-        return frontier
+    def _top_up(self, counts: Ints, found: Allocation, limits: Counts, reserve: Reserve) -> float:
+        """Sites where capacity or the reserve is worth most come first."""
+        cover, held = self._task.cover, counts.astype(np.float64)
+        self._spend(1)
+        if not add_flow_rows(cover, reserve, held):
+            return 0.0
+        cost = limits.maintain + np.where(counts < limits.held, -limits.remove, limits.add)
+        price = (cost - cover.multiplier @ cover.member).clip(min=0) + 0.2 - 0.01 / (1 + counts)
+        supply = flow.Supply(
+            counts, limits.at_most, np.ones(held.size), price, limits.at_most.copy()
+        )
+        flow.route(reserve.graph, reserve.base, reserve.demand, held, np.full(held.size, np.inf))
+        return flow.top_up(*self._flows, reserve.at_most > 0, supply, NEGLIGIBLE)
 
-    def _try(
-        self, allocation: Allocation, frontier: Frontier, counts: Ints, to_beat: float
-    ) -> float:
-        value = self._solve(allocation, counts, counts, to_beat + _OVERSHOOT)
-        self._cuts.append(allocation.rewards())
-        frontier.add(allocation.cuts(self._cuts[-1][None], frontier.levels))
-        return value
+    def _plan(self, walk: Walk, shortfall: float) -> ContentPlan:
+        content, share = self._content, walk.found.share.copy()
+        carried = np.zeros(self._task.toll.shape)
+        cost, overflow = _cost(
+            content.pairs, content.load, content.counts, walk.counts, share, carried
+        )
+        cost += overflow + SHORTFALL_PRICE * shortfall
+        worth = walk.found.worth[: walk.counts.size].copy()
+        figures = cost, carried, overflow, shortfall
+        return ContentPlan(walk.counts.copy(), share, worth, *figures, walk.tried)
 
-    def _solve(
-        self, allocation: Allocation, lower: Ints, upper: Ints, cutoff: float = np.inf
-    ) -> float:
-        self._programs += 1
-        self._budget.spend(1)
-        return allocation.solve(lower, upper, cutoff)
+    def _note_neighbours(self, plan: ContentPlan, tried: Floats) -> None:
+        counts, sites = self._content.counts, plan.replicas.size
+        losing, gaining = np.nonzero(np.isfinite(tried))
+        step = np.eye(sites + 1, sites, dtype=np.int64)
+        others = np.vstack([plan.replicas, plan.replicas + step[gaining] - step[losing]])
+        change = others - counts.held
+        cost = others @ counts.maintain
+        cost += np.maximum(counts.add * change, -counts.remove * change).sum(axis=1)
+        cost += plan.cost - cost[0] + np.append(0.0, tried[losing, gaining])
+        priced = cost + others @ self._task.price
+        near = priced < priced[0] + self._task.window
+        near &= ((others >= counts.at_least) & (others <= counts.at_most)).all(axis=1)
+        self.others += zip(others[near], cost[near].tolist(), strict=True)
 
-    def _overflows(self, placement: ContentPlan) -> bool:
-        return bool((placement.share.sum(axis=1) < self._model.servable[0] - DUST).any())
-
-    def _offer(self, placement: ContentPlan) -> None:
-        cost = self._model.cost(0, placement.replicas, placement.share)
-        offered = replace(placement, cost=cost)
-        if offered.priced(self._task.price) < self._best.priced(self._task.price):
-            self._best = offered
-
-
-def _rounded_up(counts: Floats) -> Ints:
-    whole: Ints = np.ceil(counts - SLACK).astype(np.int64)
-    return whole
+    def _spend(self, work: float) -> None:
+        self.work += work
+        self._budget.spend(work)
 
 
-def _taken(allocation: Allocation, counts: Ints) -> ContentPlan:
-    return ContentPlan(counts, allocation.share(), allocation.worth())
+@kernel
+def _travel(pairs: Pairs, load: Load, toll: Floats) -> Floats:
+    travel = np.empty(pairs.node.size)
+    for pair in range(travel.size):
+        node, site = pairs.node[pair], pairs.site[pair]
+        travel[pair] = (load.rate[node] + _TIE_BREAK) * pairs.length[pair]
+        for step in range(len(toll)):
+            travel[pair] += toll[step, site] * load.mean[step, node]
+    return travel
+
+
+@kernel
+def _cost(
+    pairs: Pairs, load: Load, limits: Counts, counts: Ints, share: Floats, carried: Floats
+) -> tuple[float, float]:
+    """Of replicas and travel, and of overflow. Adds the mean load to `carried` [step, site]."""
+    cost = overflow = 0.0
+    for site in range(counts.size):
+        count, held = float(counts[site]), float(limits.held[site])
+        cost += replica_cost(count, held, limits.maintain[site], limits.add, limits.remove)
+    for node in range(load.size.size):
+        left = 1.0
+        for pair in range(pairs.node_first[node], pairs.node_first[node + 1]):
+            left -= share[pair]
+            cost += share[pair] * load.rate[node] * pairs.length[pair]
+            for step in range(len(carried)):
+                carried[step, pairs.site[pair]] += share[pair] * load.mean[step, node]
+        overflow += load.origin_cost[node] * left if left > DUST else 0.0
+    return cost, overflow

@@ -1,1 +1,1 @@
-"""The processes that placement runs in: a child with a deadline, its pool, or a Dask cluster."""
+"""The processes that placement runs in: a child with a deadline, and a Dask cluster."""

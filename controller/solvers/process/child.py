@@ -12,6 +12,7 @@ from multiprocessing.connection import Connection
 
 from controller.control.placement.problem import Plan, Problem
 from controller.control.placement.verify import faults
+from controller.solvers.precompile import Compiler
 from controller.solvers.process.messages import Failed, Finished, Found, Logged, SolveFunction
 from controller.solvers.process.pool import Workers
 from controller.solvers.solve import Options, Solution, solve
@@ -26,12 +27,15 @@ def serve(descriptor: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     parent = Connection(descriptor)
-    # A pool worker that kept the socket open would hide this process's death from the parent.
-    os.register_at_fork(after_in_child=parent.close)
     try:
         _Server(parent).run()
     finally:
         os.killpg(0, signal.SIGKILL)
+
+
+def _same_but_for_bound(plan: Plan, other: Plan) -> bool:
+    same = plan.replicas is other.replicas and plan.shares is other.shares
+    return same and plan.cost == other.cost and (plan.lower_bound or 0.0) <= plan.cost
 
 
 class _Server(logging.Handler):
@@ -41,6 +45,7 @@ class _Server(logging.Handler):
         super().__init__()
         self._parent = parent
         self._workers = Workers()
+        self._compiler = Compiler()
         self._warm: object = None
         self._number = 0
         self._stopping = -1
@@ -48,7 +53,10 @@ class _Server(logging.Handler):
     def run(self) -> None:
         threading.Thread(target=self._watch_parent, daemon=True).start()
         logging.getLogger("controller").addHandler(self)
-        function = self._parent.recv() or self._solve
+        function = self._parent.recv()
+        if function is None:
+            function = self._solve
+            self._compiler.ready()
         self._parent.send("ready")
         while True:
             self._number, problem, options = self._parent.recv()
@@ -61,10 +69,16 @@ class _Server(logging.Handler):
     def _answer(
         self, function: SolveFunction, problem: Problem, options: Options
     ) -> Finished | Failed:
+        sent: list[Plan] = []
+
         def report(plan: Plan) -> None:
-            if found := faults(problem, plan):
+            # A solve ends with the last plan that it reported, and perhaps a better bound.
+            if not (sent and _same_but_for_bound(plan, sent[0])) and (
+                found := faults(problem, plan)
+            ):
                 raise _UnsoundPlan("; ".join(found))
-            self._parent.send(Found.of(plan))
+            sent[:] = [plan]
+            self._parent.send(Found(plan.bounded(plan.lower_bound)))
 
         warm, self._warm = self._warm, None
         try:
@@ -81,11 +95,12 @@ class _Server(logging.Handler):
         self, problem: Problem, options: Options, warm: object, report: Callable[[Plan], None]
     ) -> Solution:
         began = time.monotonic()
-        runner = self._workers.runner(problem, options)
+        runner = self._workers.runner(options)
         if options.time_limit:
             left = options.time_limit - (time.monotonic() - began)
             options = replace(options, time_limit=max(left, 1e-6))
-        return solve(problem, options, warm, report, runner=runner, stopping=self._is_stopping)
+        ready, stopping = self._compiler.ready, self._is_stopping
+        return solve(problem, options, warm, report, runner=runner, stopping=stopping, ready=ready)
 
     def _is_stopping(self) -> bool:
         return self._stopping == self._number

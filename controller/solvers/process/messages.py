@@ -3,9 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
-from controller.base.arrays import Floats, Ints
 from controller.control.placement.problem import Plan, Problem
 from controller.solvers.solve import Options, Outcome, Solution
 
@@ -15,23 +12,9 @@ SolveFunction = Callable[[Problem, Options, object, Callable[[Plan], None]], Sol
 
 @dataclass(frozen=True)
 class Found:
-    """A verified plan. Most shares are zero, so only the others are sent."""
+    """A verified plan, with only the shares that are not zero."""
 
-    replicas: Ints
-    places: Ints
-    shares: Floats
-    cost: float
-    lower_bound: float | None
-
-    @classmethod
-    def of(cls, plan: Plan) -> "Found":
-        places = np.flatnonzero(plan.share != 0)
-        return cls(plan.replicas, places, plan.share.take(places), plan.cost, plan.lower_bound)
-
-    def plan(self, problem: Problem) -> Plan:
-        share = np.zeros(problem.names.shape)
-        share.put(self.places, self.shares)
-        return Plan(self.replicas, share, self.cost, self.lower_bound)
+    plan: Plan
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ class SolverProcess:
             outcome = "overrun" if ending.cause == "timeout" else "interrupted"
             log.warning("using the solver's last plan: %s", ending.detail)
         assert best is not None
-        return Solution(best.plan(problem), options.method, outcome)
+        return Solution(best.plan, options.method, outcome)
 
     def stop_early(self) -> None:
         """From any thread: have the solve under way, if any, return its best plan now."""

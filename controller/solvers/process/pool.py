@@ -1,22 +1,17 @@
-"""The workers that take a solve's subproblems: a pool of processes, or a Dask cluster."""
+"""The workers that take a solve's subproblems: this machine's threads, or a Dask cluster."""
 
 import logging
-import multiprocessing
-import os
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import suppress
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from controller.control.placement.problem import Problem
+from controller.base.cores import cores
 from controller.solvers.decomposition.executor import SubproblemRunner
 from controller.solvers.solve import Options
 
 log = logging.getLogger(__name__)
 
-_WORTH_A_POOL = 500
-"""(node, site, content) in reach. With fewer, a subproblem takes less time than sending it."""
 _CONNECT_SECONDS = 5.0
 _CONNECT_SHARE = 0.25
 """Of a time limit: the longest that a solve waits for the cluster before it starts without."""
@@ -26,41 +21,22 @@ class Workers:
     """Kept from one solve to the next, and replaced when they have failed."""
 
     def __init__(self) -> None:
-        self._pool: ProcessPoolExecutor | None = None
-        self._pool_size = 0
         self._address: str | None = None
         self._client: Future[Any] | None = None
 
-    def runner(self, problem: Problem, options: Options) -> SubproblemRunner:
+    def runner(self, options: Options) -> SubproblemRunner:
         """Trouble with a cluster is logged, and this machine does the work."""
-        cores = options.workers or _cores()
+        threads = options.workers or cores()
         if options.method not in ("default", "exact"):
             return SubproblemRunner()
         if options.scheduler:
             wait = min(_CONNECT_SHARE * (options.time_limit or np.inf), 2 * _CONNECT_SECONDS)
             try:
-                return SubproblemRunner(*self._cluster(options.scheduler, wait), threads=cores)
+                return SubproblemRunner(*self._cluster(options.scheduler, wait), threads)
             except Exception as error:
                 reason = str(error) or "no answer yet"
                 log.warning("solving here, not on Dask at %s: %s", options.scheduler, reason)
-        contents = len(problem.names.contents)
-        size = min(cores, contents)
-        if size == 1 or np.isfinite(problem.distance).sum() * contents < _WORTH_A_POOL:
-            return SubproblemRunner()
-        return SubproblemRunner(self._processes(size), size, threads=cores)
-
-    def _processes(self, size: int) -> Executor:
-        if self._pool:
-            with suppress(RuntimeError):
-                if size == self._pool_size:
-                    self._pool.submit(int)
-                    return self._pool
-            self._pool.shutdown(wait=False, cancel_futures=True)
-        # Forked workers are ready at once. The first task forks them, before a solve has threads.
-        self._pool = ProcessPoolExecutor(size, multiprocessing.get_context("fork"))
-        self._pool_size = size
-        self._pool.submit(int)
-        return self._pool
+        return SubproblemRunner(threads=threads)
 
     def _cluster(self, address: str, wait: float) -> tuple[Executor, int]:
         if self._client is None or address != self._address:
@@ -87,9 +63,3 @@ def _connect(address: str) -> Any:
     except ImportError:
         raise ConnectionError("Dask is not installed; install cdn-controller[dask]") from None
     return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
