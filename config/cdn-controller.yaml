@@ -135,6 +135,8 @@ demand:
   # Time until a silent reporter is dropped, if others report for its node. Replicas that were
   # adopted at start-up wait as long for a node that has never reported.
   forget_after: 15m
+  # Read demand from Prometheus, alone or beside the agents' counters.
+  # prometheus: {url: 'http://127.0.0.1:9090', counter: edge_requests_total}
 
 forecast:
   # `paper` is plain RLS with a Gaussian margin and no feedback. One of default, paper.

@@ -71,6 +71,7 @@ EXAMPLES = {
     "rollout.scale_down_delay": "5m",
     "rollout.ready_timeout": "10m",
     "rollout.confirm_timeout": "2m",
+    "demand.prometheus": "{url: 'http://127.0.0.1:9090', counter: edge_requests_total}",
     "solver.time_limit": "20s",
     "solver.work_limit": "1000",
     "solver.workers": "2",

@@ -9,6 +9,7 @@ from controller.config import checks
 from controller.config.distances import with_distances
 from controller.config.schema import Config, Section
 from controller.formats.documents import Document
+from controller.formats.validation import ValidationIssue
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,13 @@ def load_config(path: str | Path) -> Config:
     unit_state = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
     if unit_state and "state_dir" not in config.model_fields_set:
         config = config.model_copy(update={"state_dir": Path(unit_state)})
-    config = with_distances(_anchored(config, document.path.absolute().parent), document)
+    config = _anchored(config, document.path.absolute().parent)
+    document.refuse(
+        ValidationIssue(("distances", key), f"{path} is a folder")
+        for key, path in config.distances
+        if isinstance(path, Path) and os.path.isdir(path)  # noqa: PTH112 (never raises)
+    )
+    config = with_distances(config, document)
     document.refuse(checks.pinned_splits(config))
     for warning in document.describe(checks.warnings(config)):
         log.warning("%s", warning)
@@ -37,6 +44,7 @@ def _anchored(section: S, folder: Path) -> S:
     for name, value in section:
         if isinstance(value, Path):
             update[name] = folder / os.path.expanduser(value)  # noqa: PTH111 (never raises)
-        elif isinstance(value, Section):
+        # Updating a section that the file leaves out would mark it as written.
+        elif isinstance(value, Section) and name in section.model_fields_set:
             update[name] = _anchored(value, folder)
     return section.model_copy(update=update)
