@@ -23,6 +23,7 @@ COMMANDS = {
     "solve": "solve one placement problem",
     "agent": "obey the daemon at an access node or a site",
     "import-logs": "turn access logs into a trace",
+    "import-prometheus": "turn Prometheus's history into a trace",
     "plan": "offline planners: provision, qos, adaptive",
 }
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.base.arrays import Floats
 from controller.base.names import Names
-from controller.base.snapshot import Snapshot, nest, part
+from controller.base.snapshot import Snapshot, nest, part, saved
 from controller.config import Config
 from controller.control.demand import Measured
 from controller.control.driver import Answer, drive
@@ -20,6 +20,7 @@ from controller.control.rollout import Commands, Observed
 from controller.control.view import View
 from controller.daemon.inbox import Retained
 from controller.daemon.outbox import encode
+from controller.daemon.sources.warm_up import Warmed
 from controller.daemon.store import Store
 from controller.protocol import codec
 from controller.protocol.messages import Topics
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 
 SHADOW_FOLDER = "shadow"
 _COMMANDED, _LEARNED = "commanded", "learned"
+_COLD = "awaits_history"
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Engine:
         self._topics = Topics(config.mqtt.prefix)
         self._cleared: list[Outgoing] = []
         self._has_learned = False
+        self.cold = True
+        """Started with no learned state, and not yet warmed. It is stored, to outlast a restart."""
         self._unsaved_samples = 0
         self._config = config
         """Without the names that are retiring, which `loop.config` has."""
@@ -68,6 +72,7 @@ class Engine:
         if learned is None:
             return None
         snapshot, names = learned
+        self.cold = _COLD in snapshot
         self.loop.restore_learned(snapshot, names, wall)
         # Nothing was measured while we were away, so all stored demand starts out stale.
         nodes, _, contents = self.loop.names.shape
@@ -106,8 +111,19 @@ class Engine:
             return not np.isnan(rates).all()
         return self._unsaved_samples >= self.loop.config.samples_per_interval
 
+    def warm(self, warmed: Warmed | None, now: float, wall: float) -> None:
+        """Take over the forecasts that history has taught, or stop waiting for any."""
+        self.cold, loop = False, self.loop
+        if warmed:
+            began = wall - loop.config.sample_period
+            learned = warmed.laid_over(loop.learned(), loop.view(now).demand, began)
+            loop.restore_learned(learned, loop.names, wall)
+            log.info("the forecasts are warm")
+
     def save_learned(self, baselines: Snapshot) -> None:
-        self._store.save(_LEARNED, self.loop.learned() | nest("meter", baselines), self.loop.names)
+        cold = {_COLD: saved(True)} if self.cold else {}
+        learned = self.loop.learned() | nest("meter", baselines) | cold
+        self._store.save(_LEARNED, learned, self.loop.names)
         self._has_learned, self._unsaved_samples = True, 0
         if self._store.is_behind(_COMMANDED):
             self.save_commanded()

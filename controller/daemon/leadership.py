@@ -80,6 +80,11 @@ class Leadership:
             await stay_connected(self._settings, client_id, self._receive, self._stand_back)
             log.info("the other controller is gone")
 
+    async def run_alone(self) -> None:
+        """As a shadow that needs no broker: it may decide at once, and nothing is sent."""
+        self._telemetry.role, self._open = "shadow", True
+        await asyncio.Future()
+
     def _receive(self, message: Incoming) -> None:
         if message.retained:
             self._last_replay = time.monotonic()

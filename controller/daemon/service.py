@@ -8,6 +8,8 @@ from contextlib import AsyncExitStack, suppress
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from controller.base import logs, systemd
 from controller.config import Config
 from controller.config.changes import changes, keep_running
@@ -21,6 +23,9 @@ from controller.daemon.leadership import Leadership
 from controller.daemon.monitoring import http
 from controller.daemon.monitoring.telemetry import RoundReport, Telemetry
 from controller.daemon.solve_runner import SolveRunner
+from controller.daemon.sources import check_source
+from controller.daemon.sources.overlap import Sample
+from controller.daemon.sources.poller import Poller
 from controller.daemon.store import Store
 from controller.errors import InputError, OperationError
 from controller.protocol.mqtt import check_credentials
@@ -53,12 +58,16 @@ class Daemon:
 
         mqtt = config.mqtt
         check_credentials(mqtt)
+        check_source(config.demand)
         if mqtt.embedded:
             mqtt = mqtt.model_copy(update={"host": LOOPBACK})
         self._store = Store(config.state_dir / SHADOW_FOLDER if shadow else config.state_dir)
         self._engine = Engine(config, self._store, shadow=shadow)
         self._inbox = Inbox(config, self._clock, self.telemetry, self._wake.set, shadow=shadow)
         self._leadership = Leadership(mqtt, self._inbox, self.telemetry, self._wake.set)
+        self._poller = Poller(config, self._clock, self.telemetry)
+        alone = shadow and self.telemetry.source and "mqtt" not in config.model_fields_set
+        self.telemetry.needs_broker = not alone
         problems = self._store.folder / "problems"
         self._solves = SolveRunner(solver or SolverProcess(), problems, self._wake.set)
 
@@ -94,8 +103,15 @@ class Daemon:
             self.started.set()
 
             async with asyncio.TaskGroup() as tasks:
-                link = tasks.create_task(self._leadership.run(shadow=self._shadow))
-                await self._control()
+                first_sample = self._clock.now() + self._config.sample_period
+                link = tasks.create_task(
+                    self._leadership.run(shadow=self._shadow)
+                    if self.telemetry.needs_broker
+                    else self._leadership.run_alone()
+                )
+                polls = tasks.create_task(self._poller.run(first_sample))
+                await self._control(first_sample)
+                polls.cancel()
                 systemd.notify("STOPPING=1")
                 await asyncio.to_thread(self._engine.save_learned, self._inbox.meter.snapshot())
                 await asyncio.to_thread(self._engine.save_commanded)
@@ -117,7 +133,7 @@ class Daemon:
     async def _restore(self) -> None:
         now = self._clock.now()
         baselines = await asyncio.to_thread(self._engine.restore, now, self._clock.wall())
-        self._inbox.follow(self._engine.loop.config)
+        self._follow_loop()
         if baselines:
             self._inbox.meter.restore(*baselines, now)
         await self._report()
@@ -141,9 +157,8 @@ class Daemon:
                 if not self._shadow:
                     raise
 
-    async def _control(self) -> None:
+    async def _control(self, next_sample: float) -> None:
         clock, period = self._clock, self._config.sample_period
-        next_sample = clock.now() + period
         while not self._stopping:
             warm_at = self._engine.loop.wake_at if self._leadership.ready else None
             due = min(next_sample, warm_at or next_sample)
@@ -164,13 +179,7 @@ class Daemon:
             self._show_progress()
 
     async def _turn(self, sampling: bool) -> None:
-        save = False
-        if sampling:
-            rates = self._inbox.meter.sample(self._clock.now())
-            began = self._clock.wall() - self._config.sample_period
-            save = await asyncio.to_thread(
-                self._engine.sample, rates, began, self._inbox.meter.measured
-            )
+        save = sampling and await self._sample()
         if self._leadership.ready:
             if sampling:
                 await self._rebuild(self._engine.retire)
@@ -180,6 +189,20 @@ class Daemon:
         await self._report()
         if sampling:
             self.telemetry.note_sample()
+
+    async def _sample(self) -> bool:
+        """True when it is time to save what was learned."""
+        engine, meter = self._engine, self._inbox.meter
+        now, wall = self._clock.now(), self._clock.wall()
+        rates, measured = self._poller.sample(Sample(meter.sample(now), meter.measured), now)
+        began = wall - self._config.sample_period
+        save = await asyncio.to_thread(engine.sample, rates, began, measured)
+        if engine.cold and not self._poller.has_history:
+            engine.warm(None, now, wall)
+        elif engine.cold and (warming := self._poller.warming()).done():
+            await asyncio.to_thread(engine.warm, warming.result(), now, wall)
+            return True
+        return save
 
     async def _decide(self) -> None:
         engine, rounds = self._engine, self._solves
@@ -211,7 +234,7 @@ class Daemon:
     async def _report(self) -> None:
         telemetry = self.telemetry
         telemetry.view, reasons = await asyncio.to_thread(self._engine.report, self._clock.now())
-        telemetry.last_heard = self._inbox.meter.last_heard()
+        telemetry.last_heard = np.fmax(self._inbox.meter.last_heard(), self._poller.last_heard())
         telemetry.problems = self._inbox.problems()
         telemetry.state_saved = self._store.healthy
         telemetry.decisions.extend((self._clock.wall(), reason) for reason in reasons)
@@ -222,6 +245,7 @@ class Daemon:
         try:
             wanted = await asyncio.to_thread(load_config, path)
             config = keep_running(self._config, wanted)
+            check_source(config.demand)
         except InputError as error:
             self.telemetry.reload_error = str(error)
             log.error("reload failed, so the running config stays: %s", error)
@@ -241,9 +265,13 @@ class Daemon:
         self._config = config
 
     async def _rebuild(self, change: Callable[[float, float], None]) -> None:
-        """Make a `change` that may replace the loop, and keep the inbox on the same names."""
+        """Make a `change` that may replace the loop, and keep its inputs on the same names."""
         await asyncio.to_thread(change, self._clock.now(), self._clock.wall())
+        self._follow_loop()
+
+    def _follow_loop(self) -> None:
         self._inbox.follow(self._engine.loop.config)
+        self._poller.follow(self._engine.loop.config)
 
     def _show_progress(self) -> None:
         """Only the control task calls this, so a loop that is stuck starves the watchdog."""

@@ -26,6 +26,14 @@ groups:
           summary: The controller is not connected to the broker.
           runbook: docs/runbook.md#cdnbrokerunreachable
 
+      - alert: CdnDemandSourceFailing
+        expr: cdn_demand_source_healthy == 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: The controller cannot read all of its demand from Prometheus.
+          runbook: docs/runbook.md#cdndemandsourcefailing
+
       - alert: CdnReloadFailed
         expr: cdn_config_last_reload_successful == 0
         for: 2m

@@ -62,6 +62,20 @@ tests:
               runbook: docs/runbook.md#cdncommandwithheld
       - {eval_time: 20m, alertname: CdnCommandWithheld, exp_alerts: []}
 
+  - name: one query for demand fails, and later all do
+    interval: 1m
+    input_series:
+      - {series: 'cdn_demand_source_healthy{instance="a"}', values: 1 0 1 0x5}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: CdnDemandSourceFailing, exp_alerts: []}
+      - eval_time: 7m
+        alertname: CdnDemandSourceFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: The controller cannot read all of its demand from Prometheus.
+              runbook: docs/runbook.md#cdndemandsourcefailing
+
   - name: the broker restarts, and later stays away
     interval: 1m
     input_series:

@@ -37,6 +37,7 @@ def everything():
         config(metrics={"per_node": True}, contents=contents, sites=sites), differences=differences
     )
     telemetry.problems = {"paris": ["backend video has sticky sessions"]}
+    telemetry.source = "Prometheus"
     return text_of(telemetry)
 
 

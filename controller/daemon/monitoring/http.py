@@ -84,7 +84,7 @@ class _Routes:
 
     async def readiness(self, _: web.Request) -> web.Response:
         role, trouble = self._telemetry.role, self._telemetry.stuck()
-        if not self._telemetry.connected:
+        if self._telemetry.lacks_broker:
             trouble = trouble or "not connected to the broker"
         if role not in ("leading", "shadow"):
             trouble = trouble or role

@@ -57,7 +57,16 @@ def _process(telemetry: Telemetry) -> Iterator[Family]:
         [role == telemetry.role for role in roles],
         [("role", roles)],
     )
-    yield Family("cdn_broker_connected", "1 while connected to the broker.", telemetry.connected)
+    yield Family(
+        "cdn_broker_connected",
+        "1 while connected to the broker. Absent in a shadow that needs none.",
+        telemetry.connected if telemetry.needs_broker else np.nan,
+    )
+    yield Family(
+        "cdn_demand_source_healthy",
+        "0 while Prometheus fails, or lacks a counter or label. Absent if it is not a source.",
+        telemetry.source_problem is None if telemetry.source else np.nan,
+    )
     yield Family(
         "cdn_control_loop_age_seconds",
         "Time since the control loop last came round. It does so each second.",

@@ -53,6 +53,12 @@ class Telemetry:
     last_progress: float = 0.0
     """`time.monotonic()` when the control task last came round. It does so each second."""
 
+    needs_broker: bool = True
+    source: str | None = None
+    """The name of the source of demand that is asked, if there is one."""
+    source_problem: str | None = None
+    """What was wrong with its last answer."""
+
     received: Counter[str] = field(default_factory=Counter)
     """By `messages.Kind`."""
     published: Counter[str] = field(default_factory=Counter)
@@ -96,6 +102,10 @@ class Telemetry:
             buckets=(0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10),
             registry=self.registry,
         )
+
+    @property
+    def lacks_broker(self) -> bool:
+        return self.needs_broker and not self.connected
 
     def stuck(self) -> str | None:
         """Says so if the control task has stopped coming round."""

@@ -43,7 +43,9 @@ def silent_nodes(telemetry: Telemetry, view: View) -> Bools:
 def _of_the_daemon(telemetry: Telemetry, view: View) -> Iterator[Notice]:
     if stuck := telemetry.stuck():
         yield Notice("error", f"{stuck.capitalize()}.")
-    if not telemetry.connected:
+    if telemetry.source_problem:
+        yield Notice("warning", f"{telemetry.source}: {telemetry.source_problem}.")
+    if telemetry.lacks_broker:
         yield Notice("error", "Not connected to the broker. The fleet keeps its last commands.")
     elif silent := list(compress(view.network.names.nodes, silent_nodes(telemetry, view))):
         yield Notice("warning", f"No counters from {_some(silent)}. Last known demand is held.")

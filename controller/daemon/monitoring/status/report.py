@@ -34,7 +34,7 @@ async def report(telemetry: Telemetry, view: View, content: str | None, span: fl
         "version": VERSION,
         "time": round(wall, 3),
         "role": telemetry.role,
-        "connected": telemetry.connected,
+        "connected": not telemetry.lacks_broker,
         "epoch": view.epoch,
         "paused": config.paused,
         "epsilon": config.epsilon,
