@@ -61,8 +61,10 @@ def _access(args: argparse.Namespace) -> None:
 
     settings = load_model(args.config, AccessSettings) if args.config else AccessSettings()
     if socket := args.haproxy:
-        if settings.nginx:
-            raise InputError(f"{args.config} steers nginx, so --haproxy cannot be given")
+        if settings.proxies not in ([], ["haproxy"]):
+            raise InputError(
+                f"{args.config} steers {settings.proxies[0]}, so --haproxy cannot be given"
+            )
         if args.config and ("/" in socket or ":" not in socket):
             socket = str(Path(socket.removeprefix("unix@")).absolute())
         haproxy = settings.haproxy.model_copy(update={"socket": socket})

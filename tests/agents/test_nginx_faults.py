@@ -62,7 +62,7 @@ async def node(folder, addresses, style="upstream", health=None, first=None, con
         }
         logs = {"files": [log], "rules": [{"content": content}]}
         settings = AccessSettings.model_validate({"nginx": section, "logs": logs})
-        agent = Node(proxy_for(settings))
+        agent = Node(proxy_for(settings, "paris"))
         agent.nginx, agent.settings, agent.file = nginx, settings, file
         probing = asyncio.create_task(agent.proxy.follow())
         try:
@@ -225,7 +225,7 @@ async def test_a_file_of_the_release_keeps_addresses_in_its_variable(folder, cac
     async with node(folder, addresses, "split_clients", first=first) as agent:
         await agent.apply(split(ams=1.0))
         assert f"* {addresses['ams']};" in agent.file.read_text()
-        restarted = Steered(proxy_for(agent.settings))
+        restarted = Steered(proxy_for(agent.settings, "paris"))
         caches["ams"].close()
         await restarted.apply(split(ams=1.0))
         assert f"* {addresses['fra']};" in agent.file.read_text()

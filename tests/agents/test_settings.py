@@ -36,7 +36,8 @@ def keys_of(kind):
 
 
 def test_every_key_is_documented():
-    quoted = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs/agents.md").read_text()))
+    pages = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("agents", "envoy", "dns"))
+    quoted = " ".join(re.findall(r"`([^`\n]+)`", pages))
     assert {*keys_of(AccessSettings), *keys_of(SiteSettings)} - set(
         re.findall(r"\w+", quoted)
     ) == set()

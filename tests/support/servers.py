@@ -3,10 +3,13 @@
 import os
 import shutil
 import socket
+import socketserver
 import subprocess
 import sys
+import sysconfig
+import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 
@@ -15,7 +18,8 @@ CLI = [sys.executable, "-m", "controller"]
 
 def program(name):
     """The path of an outside program. Without it the test skips, or fails in CI."""
-    path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
+    installed = sysconfig.get_path("scripts")  # Envoy comes from PyPI.
+    path = shutil.which(name, path=f"{installed}:{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
     if path is None:
         (pytest.fail if os.environ.get("REQUIRE_SERVERS") else pytest.skip)(
             f"{name} is not installed"
@@ -120,3 +124,43 @@ class Mosquitto:
 
     def __exit__(self, *_):
         self.kill()
+
+
+class BrokenServer:
+    """Gives every connection the bytes of `reply` and closes it. With None, it says nothing."""
+
+    def __init__(self, reply):
+        class Handler(socketserver.BaseRequestHandler):
+            def handle(self):
+                with suppress(OSError):
+                    self.request.recv(65536)
+                    if reply is not None:
+                        self.request.sendall(reply)
+                        self.request.shutdown(socket.SHUT_WR)
+                    while self.request.recv(65536):
+                        pass
+
+        self._server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler)
+        self._server.daemon_threads = True
+        self.address = f"127.0.0.1:{self._server.server_address[1]}"
+
+    def __enter__(self):
+        threading.Thread(target=self._server.serve_forever, args=[0.01], daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()
+
+
+BROKEN_JSON_REPLIES = [
+    (b"HTTP/1.0 500 Oops\r\n\r\nout of\nmemory", "answers 500 to GET .*: out of memory"),
+    (b"HTTP/1.0 302 Found\r\nLocation: /elsewhere\r\n\r\n", "answers 302"),
+    (b"HTTP/1.0 200 OK\r\n\r\n", "is empty"),
+    (b"HTTP/1.0 200 OK\r\n\r\n<html>", r"is malformed \(Invalid JSON"),
+    (b"HTTP/1.0 200 OK\r\n\r\n{}", r"is malformed \(\w+: Field required"),
+    (b"HTTP/1.0 200 OK\r\nContent-Length: 99\r\n\r\n{", "payload is not completed"),
+    (b"", "Server disconnected"),
+    (None, "did not answer within"),
+]
+"""Each with a pattern for what the message must say."""

@@ -28,10 +28,12 @@ class AccessAgent:
         *,
         count_only: bool = False,
     ) -> None:
-        self._proxy = None if count_only else proxy_for(settings)
+        self._proxy = None if count_only else proxy_for(settings, node)
         self._source = source_for(settings, self._proxy.site_of if self._proxy else None)
         if not (self._source or self._proxy):
-            raise InputError("nothing to do: give --haproxy, or a config with nginx or logs")
+            raise InputError(
+                "nothing to do: give --haproxy, or a config with nginx, envoy, dns or logs"
+            )
 
         topics = Topics(settings.mqtt.prefix)
         self._counters_topic = topics.counters(node, reporter)

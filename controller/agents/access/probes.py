@@ -4,13 +4,14 @@ import asyncio
 import re
 import socket
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
 from controller.agents import http
 from controller.agents.access.failover import Health
-from controller.agents.access.settings import ProbeSettings
+from controller.agents.access.probe_settings import ProbeSettings
+from controller.base.names import ORIGIN
 from controller.errors import OperationError
 
 _RESOLVE_PERIOD = 30.0
@@ -93,13 +94,53 @@ class Prober:
         writer.close()
 
 
+class Probers:
+    """One prober for an address, however many contents have it."""
+
+    def __init__(self, settings: ProbeSettings) -> None:
+        self._settings = settings
+        self._all: dict[tuple[str, bool], Prober] = {}
+        self._probed = False
+
+    def add(self, site: str, address: str) -> Prober:
+        # The origin may not know the sites' health path.
+        settings = self._settings.model_copy(update={"path": None} if site == ORIGIN else {})
+        return self._all.setdefault((address, site == ORIGIN), Prober(address, settings))
+
+    async def ready(self) -> None:
+        """Returns once every address has been probed."""
+        if not self._probed:
+            await asyncio.gather(*(prober.probe() for prober in self._all.values()))
+            self._probed = True
+
+    async def follow(self) -> None:
+        async def watch(prober: Prober) -> None:
+            while True:
+                await asyncio.sleep(self._settings.period)
+                await prober.probe()
+
+        await asyncio.gather(*map(watch, self._all.values()))
+
+
 class _WrongPath(OperationError):
     """A 4xx is a wrong health check far more often than a site that has failed."""
 
 
-def health_of(endpoints: Iterable[Endpoint]) -> Health:
+def health_of(endpoints: Collection[Endpoint], serving: bool) -> Health:
     found = {endpoint.health for endpoint in endpoints}
+    # A wrong health path keeps new traffic from a site, but takes none away.
+    if serving and any(endpoint.problem for endpoint in endpoints):
+        found.add("unchecked")
     return "up" if "up" in found else "unchecked" if "unchecked" in found else "down"
+
+
+def problems_of(pool: str, endpoints: Mapping[str, Collection[Endpoint]]) -> list[str]:
+    """`endpoints` are by site."""
+    return [
+        f"{pool}: the health check of {site}, {problem}"
+        for site, each in endpoints.items()
+        for problem in sorted({endpoint.problem for endpoint in each} - {""})
+    ]
 
 
 def _host_and_port(address: str) -> tuple[str, int]:

@@ -4,9 +4,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from controller.agents.access.dns_settings import DnsSettings
+from controller.agents.access.envoy_settings import EnvoySettings
 from controller.agents.access.log_settings import Logs
+from controller.agents.access.probe_settings import ProbeSettings
 from controller.agents.proxy_file import ADDRESS_PATTERN, Reloading, check_identifiers
-from controller.agents.settings import AgentSettings, Arguments, Period, UrlPath
+from controller.agents.settings import AgentSettings, Arguments, Period
 from controller.config.schema import Name, Section, Text
 from controller.formats.validation import SettingError
 
@@ -25,16 +28,6 @@ class HaproxySettings(Section):
 
     def site_of(self, server: str) -> str:
         return self.servers.get(server, server)
-
-
-class ProbeSettings(Section):
-    path: UrlPath | None = None
-    """Must answer below 400. Without it, a site only has to accept a connection."""
-    host: Text | None = None
-    period: Period = 1.0
-    timeout: Period = 2.0
-    failures: int = Field(default=2, ge=1)
-    """Probes in a row that an address must fail to be down."""
 
 
 class NginxSettings(Reloading):
@@ -58,10 +51,24 @@ class AccessSettings(AgentSettings):
     period: Period = 10.0
     haproxy: HaproxySettings = HaproxySettings()
     nginx: NginxSettings | None = None
+    envoy: EnvoySettings | None = None
+    dns: DnsSettings | None = None
     logs: Logs | None = None
+
+    @property
+    def proxies(self) -> list[str]:
+        """The keys of those that are set."""
+        given = {
+            "haproxy": self.haproxy.socket,
+            "nginx": self.nginx,
+            "envoy": self.envoy,
+            "dns": self.dns,
+        }
+        return [key for key, section in given.items() if section]
 
     @model_validator(mode="after")
     def _one_proxy(self) -> Self:
-        if self.nginx and self.haproxy.socket:
-            raise SettingError("nginx", "one agent steers one proxy; remove haproxy or nginx")
+        if len(self.proxies) > 1:
+            first, second, *_ = self.proxies
+            raise SettingError(second, f"one agent steers one proxy; remove {first} or {second}")
         return self

@@ -1,6 +1,7 @@
 """One round of steering: observe the proxy, decide, apply, and say what came of it."""
 
 import logging
+import math
 from pathlib import Path
 
 from controller.agents.access.failover import Decision, Failover, NamedSites
@@ -21,6 +22,8 @@ class Steering:
         self._proxy, self._failover = proxy, Failover(self._saved.load() if self._saved else None)
         self._decision = Decision()
         self._epoch: int | None = None
+        self._settling: dict[int, float] = {}
+        """When each applied epoch can be confirmed. The next may be applied before that."""
         self._problems: list[str] = []
 
     async def step(self, command: SplitCommand | None, now: float) -> AccessStatus:
@@ -35,10 +38,9 @@ class Steering:
             if command:
                 if self._saved:
                     self._saved.save(self._failover.named)
-                await self._proxy.apply(decision.routes)
-                if decision.confirmed and command.epoch != self._epoch:
-                    self._epoch = command.epoch
-                    log.info("the split of epoch %d is in force", command.epoch)
+                settled_at = await self._proxy.apply(decision.routes)
+                if decision.confirmed:
+                    self._confirm(command.epoch, settled_at or now, now)
         except OperationError as error:
             failed = f"the split of epoch {command.epoch} is not in force: " if command else ""
             problems.insert(0, f"{failed}{error}")
@@ -60,6 +62,15 @@ class Steering:
             await self._proxy.leave(self._decision.routes)
         except OperationError as error:
             log.warning("the proxy is left as it is: %s", error)
+
+    def _confirm(self, applied: int, settled_at: float, now: float) -> None:
+        self._settling.pop(applied, None)
+        if applied != self._epoch and settled_at < math.inf:
+            self._settling[applied] = settled_at
+        if due := [epoch for epoch, at in self._settling.items() if at <= now]:
+            self._epoch = latest = max(due)
+            self._settling = {epoch: at for epoch, at in self._settling.items() if epoch > latest}
+            log.info("the split of epoch %d is in force", latest)
 
     def _log_health(self, decision: Decision) -> None:
         before, after = (

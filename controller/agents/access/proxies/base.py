@@ -1,6 +1,7 @@
 """What the access agent needs of a proxy."""
 
-from collections.abc import Mapping
+import asyncio
+from collections.abc import Awaitable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -23,11 +24,22 @@ class Proxy(Protocol):
 
     async def observe(self) -> Observation: ...
 
-    async def apply(self, routes: Mapping[str, Route]) -> None:
-        """Returns once the pools, as last observed, follow their routes. Cheap if they did."""
+    async def apply(self, routes: Mapping[str, Route]) -> float | None:
+        """Returns once the pools, as last observed, follow their routes. Cheap if they did.
+
+        Where clients keep a route for a while, as a DNS answer, it returns the monotonic time by
+        which they have all dropped the earlier routes.
+        """
 
     async def leave(self, routes: Mapping[str, Route]) -> None:
         """The agent is stopping. Lets the proxy survive the loss of a site without it."""
 
     def site_of(self, content: str, address: str) -> str | None:
         """The site at an upstream address in the proxy's log."""
+
+
+async def apply_all(changes: Iterable[Awaitable[None]]) -> None:
+    """Raises the first failure once all have ended, so that no pool holds up another's failover."""
+    for failure in await asyncio.gather(*changes, return_exceptions=True):
+        if failure:
+            raise failure

@@ -1,13 +1,12 @@
 """Routes as a file for nginx: weighted upstreams, or `split_clients` variables."""
 
-import asyncio
 import re
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 
 from controller.agents.access.failover import Pool, Route, Shares
-from controller.agents.access.probes import Endpoint, Prober, health_of
+from controller.agents.access.probes import Endpoint, Probers, health_of, problems_of
 from controller.agents.access.proxies.base import Observation
 from controller.agents.access.settings import NginxSettings
 from controller.agents.access.weights import apportion, normalised, small_weights
@@ -27,56 +26,34 @@ class Nginx:
     def __init__(self, settings: NginxSettings) -> None:
         self._settings = settings
         self._file = ProxyFile(settings)
-        # One prober for an address, however many contents have it. The origin may not know the
-        # sites' health path.
-        at_origin = settings.health.model_copy(update={"path": None})
-        self._all: dict[tuple[str, bool], Prober] = {}
+        self._all = Probers(settings.health)
         self._probers = {
             content: {
-                site: self._all.setdefault(
-                    (address, site == ORIGIN),
-                    Prober(address, at_origin if site == ORIGIN else settings.health),
-                )
+                site: self._all.add(site, address)
                 for site, address in servers.items()
                 if not self._may_name_an_upstream(address)
             }
             for content, servers in settings.contents.items()
         }
-        self._probed = False
         self._routes: dict[str, Route] = {}
         self._found = ""
         """The file as it was before this agent first wrote it."""
 
     async def follow(self) -> None:
-        async def watch(prober: Prober) -> None:
-            while True:
-                await asyncio.sleep(self._settings.health.period)
-                await prober.probe()
-
-        await asyncio.gather(*map(watch, self._all.values()))
+        await self._all.follow()
 
     async def observe(self) -> Observation:
-        if not self._probed:
-            await asyncio.gather(*(prober.probe() for prober in self._all.values()))
-            self._probed = True
+        await self._all.ready()
         if not self._routes:
             with suppress(OSError):
                 self._found = self._settings.file.read_text(errors="replace")
         observed = Observation()
         for content, servers in self._settings.contents.items():
             endpoints = {site: self._endpoints(content, site) for site in servers}
-            health = {site: health_of(each) for site, each in endpoints.items()}
             serving = self._serving(content)
-            for site in serving:
-                # A wrong health path keeps new traffic from a site, but takes none away.
-                if health[site] == "down" and any(each.problem for each in endpoints[site]):
-                    health[site] = "unchecked"
+            health = {site: health_of(each, site in serving) for site, each in endpoints.items()}
             observed.pools[_label(content)] = Pool(content, health, serving)
-            observed.problems[_label(content)] = [
-                f"{_label(content)}: the health check of {site}, {problem}"
-                for site, each in endpoints.items()
-                for problem in sorted({endpoint.problem for endpoint in each} - {""})
-            ]
+            observed.problems[_label(content)] = problems_of(_label(content), endpoints)
         if self._settings.style == "split_clients" and self._settings.key != "$request_id":
             observed.problems["key"] = [
                 f"split_clients keeps each {self._settings.key} at one site, "

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from controller.agents.access.settings import AccessSettings
+from controller.agents.access.sources.envoy import EnvoyCounter
 from controller.agents.access.sources.haproxy import HaproxyCounter
 from controller.agents.access.sources.logs.follow import LogCounter
 from controller.protocol.messages import Counters
@@ -22,11 +23,12 @@ SiteOf = Callable[[str, str], str | None]
 
 SOURCES: dict[str, Callable[[AccessSettings, SiteOf | None], Source | None]] = {
     "logs": lambda s, site_of: LogCounter(s.logs, site_of) if s.logs else None,
+    "envoy": lambda s, _: EnvoyCounter(s.envoy) if s.envoy else None,
     "haproxy": lambda s, _: (
         HaproxyCounter(s.haproxy.socket, s.haproxy) if s.haproxy.socket else None
     ),
 }
-"""By section of the config. HAProxy is last, since its socket may be given only for steering."""
+"""By section of the config. The logs are first, since a proxy may be given only for steering."""
 
 
 def source_for(settings: AccessSettings, site_of: SiteOf | None = None) -> Source | None:
