@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.base.arrays import Bools
-from controller.base.snapshot import Snapshot, saved
+from controller.base.snapshot import AxisArray, Snapshot, saved
 from controller.control.forecast import tuning
 from controller.control.forecast.base import SERIES, Reals, compact, zeros
 
@@ -50,13 +50,17 @@ class Season:
         mean = _VALUES.take(self._table[slot])
         gain = (self._count > 0) / min(self._visits[slot] + 1, tuning.SEASON_CYCLES)
         mean += gain * (self._sum / np.maximum(self._count, 1) - mean)
+        if not self._table.flags.writeable:
+            self._table = self._table.copy()
         self._table[slot] = np.rint(127 * np.cbrt(mean / tuning.SEASON_MAX).clip(-1, 1))
         self._sum[:] = self._count[:] = 0
         self._decoded = None
 
     def snapshot(self) -> Snapshot:
+        # The tables are most of the state, so one is shared with its snapshots until it changes.
+        self._table.flags.writeable = False
         return {
-            "table": saved(self._table, "slot", *SERIES),
+            "table": AxisArray(("slot", *SERIES), self._table),
             "visits": saved(self._visits, "slot"),
             "open": saved(self._open),
             "sum": compact(self._sum),

@@ -16,7 +16,7 @@ SAMPLES_AFTER_STEP = 4
 
 # Autoregression
 
-LEVEL_GAIN = 0.09
+LEVEL_GAIN = 0.06
 """How far each sample moves the level towards itself."""
 PRIOR_LAST_SAMPLE = 0.6
 """The starting weight of the last sample. Earlier samples start at zero."""
@@ -65,7 +65,7 @@ MIN_RELATIVE_STD = 0.005
 """No series is trusted to be steadier than this share of its level."""
 CALM_STDS = 1.0
 """A sample is calm within this many standard deviations of the one before."""
-CALM_REQUESTS = 3
+CALM_REQUESTS = 6
 """Added to each change. Small counts are often equal, which does not show that they are steady."""
 CALM_SAMPLES = 24
 """This many calm samples in a row overrule the past. An even number."""

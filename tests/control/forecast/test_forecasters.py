@@ -132,6 +132,18 @@ def test_spikes_that_never_last_stop_being_chased():
     assert mean[397] < 1300
 
 
+def test_a_crowd_that_is_still_growing_is_mostly_allowed_for():
+    demand = noisy(1000, 108, nodes=50, spread=0.03)
+    demand[100:] *= 1.3 ** np.arange(1, 9)[:, None]
+    mean, std = Fed(nodes=50).feed(demand)
+    assert ((mean + 2.33 * std) / demand)[101:].mean() > 0.9
+
+
+def test_a_constant_series_keeps_a_margin_for_its_first_small_change():
+    mean, std = Fed().feed([1000] * 200)
+    assert 1005 < mean[-1] + 2.33 * std[-1] < 1020
+
+
 def test_variance_follows_the_level():
     level = 1000 + 900 * np.sin(np.arange(1200) / 100)[:, None]
     demand = np.random.default_rng(0).poisson(level / 10, (1200, 30)) * 10
@@ -182,6 +194,16 @@ def test_a_changed_setting_keeps_the_level(method, change):
     assert mean == pytest.approx(1000, rel=0.25)
     assert (std > 20).all()
     assert (std < 400).all()
+
+
+@both
+def test_a_snapshot_does_not_change_as_the_forecaster_moves_on(method):
+    fed = Fed(period=1800, method=method)
+    fed.feed(noisy(1000, 10))
+    snapshot = fed.forecaster.snapshot()
+    before = {key: entry.values.copy() for key, entry in snapshot.items()}
+    fed.feed(noisy(3000, 10))
+    np.testing.assert_equal({key: entry.values for key, entry in snapshot.items()}, before)
 
 
 def test_state_is_compact():
