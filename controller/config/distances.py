@@ -21,9 +21,9 @@ def with_distances(config: Config, document: Document) -> Config:
     """`config` with each distance written at its access node. Those already there win."""
     source = config.distances
     document.refuse(
-        ValidationIssue(("distances", key), f"{path} does not exist or cannot be read")
+        ValidationIssue(("distances", key), f"{path} {fault}")
         for key, path in source
-        if isinstance(path, Path) and not os.access(path, os.R_OK)
+        if isinstance(path, Path) and (fault := _unreadable(path))
     )
     if source.table:
         found = _from_table(source.table, config, document)
@@ -36,6 +36,12 @@ def with_distances(config: Config, document: Document) -> Config:
         for name, node in config.access_nodes.items()
     }
     return config.model_copy(update={"access_nodes": nodes})
+
+
+def _unreadable(path: Path) -> str | None:
+    if not os.access(path, os.R_OK):
+        return "does not exist or cannot be read"
+    return "is a folder" if path.is_dir() else None
 
 
 def _from_coordinates(config: Config) -> Distances:

@@ -9,7 +9,6 @@ from controller.config import checks
 from controller.config.distances import with_distances
 from controller.config.schema import Config, Section
 from controller.formats.documents import Document
-from controller.formats.validation import ValidationIssue
 
 log = logging.getLogger(__name__)
 
@@ -26,11 +25,6 @@ def load_config(path: str | Path) -> Config:
     if unit_state and "state_dir" not in config.model_fields_set:
         config = config.model_copy(update={"state_dir": Path(unit_state)})
     config = _anchored(config, document.path.absolute().parent)
-    document.refuse(
-        ValidationIssue(("distances", key), f"{path} is a folder")
-        for key, path in config.distances
-        if isinstance(path, Path) and os.path.isdir(path)  # noqa: PTH112 (never raises)
-    )
     config = with_distances(config, document)
     document.refuse(checks.pinned_splits(config))
     for warning in document.describe(checks.warnings(config)):

@@ -137,3 +137,9 @@ access_nodes:
   west: {{coordinates: {{latitude: 0, longitude: -179.5}}}}
 """)
     assert distances(config)["west"] == pytest.approx({"east": 1.11195, "pole": 100.076})
+
+
+def test_a_folder_is_no_table(load):
+    Path("t.csv").mkdir()
+    with pytest.raises(InputError, match=r"f\.yaml:2: distances\.table: .*t\.csv is a folder"):
+        load(CONFIG)
