@@ -21,16 +21,18 @@ from controller.formats.documents import load_model
 from examples.edge.stack import free_ports
 from tests.agents.live_steering import LiveSteered, assert_refused, split
 from tests.agents.rig import Agent, answers, get, named_servers
+from tests.support.live import Controller
 from tests.support.servers import BROKEN_JSON_REPLIES, BrokenServer, program, stop, wait_until
 
 SHIPPED = Path(__file__).parents[2] / "config/access/envoy"
+GUIDE = Path(__file__).parents[2] / "docs/envoy.md"
 EXAMPLES = {"ams": "192.0.2.10", "ams2": "192.0.2.11", "fra": "192.0.2.20", "origin": "192.0.2.80"}
 
 
 class Envoy:
     """The shipped files, with loopback addresses. `without` are keys to take from the cluster."""
 
-    def __init__(self, folder, addresses, cluster="video", without=()):
+    def __init__(self, folder, addresses, cluster="video", without=(), checks="0.1s"):
         self.port = free_ports(2)
         self.admin, self.config = self.port + 1, folder / "agent.yaml"
         self.file, self._bootstrap = folder / f"{cluster}.json", folder / "bootstrap.yaml"
@@ -40,7 +42,7 @@ class Envoy:
             "/var/lib/cdn-access-agent": str(folder),
             "0.0.0.0, port_value: 10000": f"127.0.0.1, port_value: {self.port}",
             "9901": str(self.admin),
-            "interval: 1s": "interval: 0.1s",
+            "interval: 1s": f"interval: {checks}",
             "cluster: video": f"cluster: '{cluster}'",
             "name: video": f"name: '{cluster}'",
             '"video"': f'"{cluster}"',
@@ -179,6 +181,23 @@ async def test_envoy_leaves_dead_sites_with_no_agent_or_controller(envoy, caches
     settles_at("fra")
 
 
+async def test_a_dead_sites_requests_go_to_a_live_site_before_any_check_fails(folder, caches):
+    envoy = Envoy(folder, {name: cache.address for name, cache in caches.items()}, checks="600s")
+    with envoy:
+        command = split(1, ["origin"], ams=0.5, fra=0.5)
+        await envoy.steered().until(command, epoch=1, up={"video": ["ams", "fra"]})
+        caches["fra"].close()
+        assert envoy.answers(100).keys() == {"ams", "ams2"}
+
+
+async def test_sites_that_lack_the_health_path_keep_their_traffic(folder, caches):
+    caches["ams"].health, caches["ams2"].health, caches["fra"].health = 404, 301, 503
+    with Envoy(folder, {name: cache.address for name, cache in caches.items()}) as envoy:
+        status = {"up": {"video": ["ams"]}, "down": {"video": ["fra"]}}
+        await envoy.steered().until(split(1, ams=1), epoch=1, **status)
+        assert envoy.answers(4) == {"ams": 2, "ams2": 2}
+
+
 async def test_the_agent_divides_a_dead_sites_share_and_reports_it(envoy, caches):
     agent = envoy.steered()
     failover = {"video": {"ams": {"fra": 0.8, "origin": 0.2}}}
@@ -240,6 +259,7 @@ async def test_a_file_that_envoy_does_not_load_is_put_back(folder, envoy, monkey
     before = envoy.file.read_text()
     (folder / "wrong").mkdir()
     agent = envoy.steered(folder=folder / "wrong", timeout=0.5)
+    assert "wrong/video.json does not exist" in (await agent.step()).problems[0]
     assert "video.json: No such file" in await agent.refusal(split(1, ams=1))
     (unwatched := folder / "wrong/video.json").write_text(before)
     assert "did not load it within 0.5s" in await agent.refusal(split(2, origin=1))
@@ -312,3 +332,33 @@ def test_the_agent_from_shadow_mode_to_control(folder, controller, envoy):
         controller.send("access/paris/split", {"epoch": 7, "split": {"video": {"ams": 1}}})
         controller.wait_for("access/paris/status", epoch=7, up={"video": ["ams", "fra"]})
         assert envoy.answers(4) == {"ams": 2, "ams2": 2}
+
+
+def test_the_daemon_of_the_guide_steers_drains_and_fails_over(folder, mosquitto, envoy, caches):
+    [text] = re.findall(r"(?s)```yaml\n(.*?)```", GUIDE.read_text(encoding="utf-8"))
+    network = yaml.safe_load(text) | {"rollout": {"grace": "1s"}}
+    del network["mqtt"]
+
+    def settles_at(*names):
+        def settled():
+            served = envoy.answers(4)
+            assert served.keys() <= caches.keys(), "a request was lost"
+            return served.keys() == set(names)
+
+        wait_until(settled, f"only {names} to serve")
+
+    flags = "--node", "paris", "--period", "200ms", "--config", envoy.config
+    with (
+        Agent(folder, mosquitto.port, "access", *flags),
+        Controller(folder / "daemon", mosquitto.port, **network) as daemon,
+    ):
+        settles_at("ams", "ams2")
+        assert daemon.metric("cdn_replicas_ready", site="ams") == 2
+
+        network["sites"]["ams"]["drain"] = True
+        daemon.reload(**network)
+        settles_at("fra")
+
+        caches["fra"].close()
+        daemon.wait_for_log("its proxy finds fra down")
+        settles_at("origin")

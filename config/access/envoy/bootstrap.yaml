@@ -28,12 +28,17 @@ static_resources:
                       # Until the health check notices a dead site, its requests go elsewhere.
                       retry_policy:
                         retry_on: connect-failure,reset-before-request
-                        num_retries: 3
+                        num_retries: 5
+                        retry_host_predicate:
+                          - name: envoy.retry_host_predicates.previous_hosts
+                            typed_config:
+                              "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
+                        host_selection_retry_max_attempts: 10
                         retry_priority:
                           name: envoy.retry_priorities.previous_priorities
                           typed_config:
                             "@type": type.googleapis.com/envoy.extensions.retry.priority.previous_priorities.v3.PreviousPrioritiesConfig
-                            update_frequency: 1
+                            update_frequency: 2    # at 1, they would pass a live site for the origin
 
   clusters:
     - name: video
@@ -50,7 +55,10 @@ static_resources:
       circuit_breakers:
         thresholds: [{max_retries: 1024}]    # by default, only three requests may retry at once
       health_checks:
-        - http_health_check: {path: /healthz}
+        - http_health_check:
+            path: /healthz
+            # By default, sites that redirect or lack this path would lose all traffic to the origin.
+            expected_statuses: [{start: 200, end: 500}]
           interval: 1s
           no_traffic_interval: 1s            # by default, an idle cluster is checked once a minute
           timeout: 2s

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -55,6 +56,8 @@ class Envoy:
             observed.pools[_label(cluster)] = self._pool(content, hosts[cluster], checked)
             if not checked:
                 problems.append(f"cluster {cluster} has no health_checks, so it cannot fail over")
+            if fault := _why_not_replaceable(self._settings.file_of(cluster)):
+                problems.append(f"cluster {cluster} cannot be steered: {fault}")
             if kept := [h for h in hosts[cluster] if h.health_status.pending_dynamic_removal]:
                 problems.append(
                     f"cluster {cluster} still uses {listed([str(h.socket) for h in kept])}: "
@@ -180,6 +183,13 @@ def _health(host: Host | None, checked: bool) -> Health:
     if host.health_status.failed_active_health_check or host.health_status.failed_outlier_check:
         return "down"
     return "up" if checked else "unchecked"
+
+
+def _why_not_replaceable(path: Path) -> str | None:
+    """Shadow mode is the time to learn of this, though nothing is written then."""
+    if not os.access(path, os.R_OK):
+        return f"{path} does not exist or cannot be read"
+    return None if os.access(path.parent, os.W_OK) else f"the agent may not write to {path.parent}"
 
 
 def _label(cluster: str) -> str:
