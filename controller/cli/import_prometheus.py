@@ -72,6 +72,8 @@ def main(args: argparse.Namespace) -> int:
 
 async def _write(pages: AsyncIterator[Trace], names: Names, file: TextIO) -> int:
     table, rows = csv.writer(file, lineterminator="\n"), 0
+    # Carried from sample to sample, or a series of under half a request each would be all zeros.
+    remainders = np.zeros((len(names.nodes), len(names.contents)))
     async for page in pages:
         precision = "seconds" if page.period.is_integer() else "milliseconds"
         for sample, rates in enumerate(page.rates):
@@ -80,7 +82,10 @@ async def _write(pages: AsyncIterator[Trace], names: Names, file: TextIO) -> int
             known = ~np.isnan(rates)
             if known.any() and not rows:
                 table.writerow(COLUMNS)
-            counts = np.rint(rates[known] * page.period).tolist()
+            remainders[known] += rates[known] * page.period
+            whole = np.floor(remainders[known] + 0.5)
+            remainders[known] -= whole
+            counts = whole.tolist()
             table.writerows(
                 (stamp, names.nodes[node], names.contents[content], int(requests))
                 for (node, content), requests in zip(

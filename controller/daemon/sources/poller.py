@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from contextlib import suppress
 
@@ -28,6 +29,7 @@ _REPORTERS = 100_000
 to refuse one would be to miss its demand."""
 _WARM_UP_PAUSES = 0, 10, 60, 600
 """Seconds before each attempt."""
+_LONGEST_SCRAPE = 300.0
 _BATCH = 50
 """Reports between two turns of the event loop."""
 
@@ -41,6 +43,9 @@ class Poller:
         self._warming: asyncio.Task[Warmed | None] | None = None
         self._config = config
         self._measured_at: Floats
+        self._taken_at: float
+        self._foreign_at: float
+        """When a report last had names of the config, and when one last had none."""
         self._start(Network.from_config(config))
 
     def follow(self, config: Config) -> None:
@@ -104,6 +109,7 @@ class Poller:
         self._meter = Meter(names, period, demand.forget_after, _REPORTERS, network.total_capacity)
         self._overlap = Overlap(len(names.nodes), len(names.contents))
         self._measured_at = np.full(len(names.nodes), np.nan)
+        self._taken_at = self._foreign_at = -math.inf
         self._telemetry.source = self._source.name if self._source else None
         self._telemetry.source_problem = None
         self._answered.clear()
@@ -130,6 +136,8 @@ class Poller:
             return
         if reports:
             self._answered.set()
+        if not problem and self._foreign_at > self._taken_at + _LONGEST_SCRAPE:
+            problem = "nothing that it counts has an access node and a content of the config"
         if problem != self._telemetry.source_problem:
             level = logging.WARNING if problem else logging.INFO
             log.log(level, "%s: %s", source.name, problem or "answers again")
@@ -140,7 +148,11 @@ class Poller:
         unknown = [("content", c) for c in report.counters.requests.keys() - names.content_index]
         if (node := names.node_index.get(report.node)) is None:
             unknown = [("access node", report.node)]
+        # With a wrong or rewritten label, the contents of the config would seem to have no demand.
+        if node is None or report.counters.requests.keys().isdisjoint(names.contents):
+            self._foreign_at = now
         else:
+            self._taken_at = now
             with suppress(Refused):
                 self._meter.report(node, report.reporter, report.counters, now - report.age)
         known = self._telemetry.unknown_names

@@ -148,6 +148,16 @@ def test_an_import_is_whole_and_a_lost_target_is_a_gap(tmp_path, past, since, pe
     assert not np.isnan(warsaw[((lost > -DAY) & (lost < -300)) | (lost > 1200)]).any()
 
 
+def test_an_import_keeps_a_series_of_less_than_a_request_a_sample(tmp_path):
+    times = np.arange(END - 3 * HOUR, END, 60)
+    counters = [(series("paris"), zip(times, (times - times[0]) // 30, strict=True))]
+    with Prometheus(tmp_path / "server").backfill(counters) as server:
+        assert imported(tmp_path, server.url, "--since", "3h").returncode == 0
+    names = Network.from_config(Config.model_validate(guide_settings(server.url))).names
+    rates = read_trace(tmp_path / "trace.csv.gz", names, 10).rates[:, 0, 0]
+    assert np.nanmean(rates) == pytest.approx(1 / 30, rel=0.02)
+
+
 def test_a_failed_import_says_why_and_keeps_the_old_file(tmp_path, past):
     (tmp_path / "trace.csv.gz").write_text("old")
     result = imported(tmp_path, past.url, "--since", "3h", node_label="city")

@@ -178,6 +178,17 @@ async def test_a_reload_loses_no_target(scene):
         assert await scene.run(60) == pytest.approx(200)
 
 
+async def test_a_label_that_is_rewritten_is_silence_and_not_a_fall(scene):
+    for is_bytes in (False, True):
+        scene.add(steady(100, until=60), is_bytes=is_bytes)
+        scene.add(steady(100, since=50), is_bytes=is_bytes, service="video-v2")
+    assert await scene.run(60) == pytest.approx(100)
+    assert scene.telemetry.source_problem is None
+    rates = await scene.run(340)
+    assert np.isnan(rates[3:]).all() and not (rates < 99).any()
+    assert "has an access node and a content of the config" in scene.telemetry.source_problem
+
+
 async def test_unknown_names_and_missing_labels_are_reported(scene):
     scene.add(steady(5), pop='x"}<b>')
     scene.add(steady(5), service="audio")
