@@ -4,6 +4,7 @@ A date such as `01/02/2026` has two readings. The other dates of the file settle
 do not, it is refused.
 """
 
+import logging
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -25,13 +26,17 @@ _NAMED_MONTH = (
     re.compile(rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})"),
 )
 _UNIX = re.compile(r"\d+(?:[.,]\d*(?:E\+?\d+)?)?")
-_COMPACT = re.compile(r"((?:19[7-9]|20\d)\d{5})((?:\d\d){0,3})", re.ASCII)
+_COMPACT = re.compile(r"((?:19[7-9]|20\d)\d{5})((?:\d\d){0,3})(?:[.,]0*|(?<=\d{14})000)?", re.ASCII)
 _ROUNDED = re.compile(r"\d[.,]\d{1,8}E\+?\d+")
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:(?:[T:]|,? +)(.+))?")
 _CLOCK = re.compile(r"(\d{1,2})(:[\d:.,]+)\s*([AP]M)?\s*(?:UTC|GMT)?\s*(Z|[+-][\d:]+)?(?: UTC)?")
 _LAST_TIME = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 _SERIAL_OF_1970 = 25569
 """Spreadsheets count days from the end of 1899."""
+_USUAL_UNIX = 1e9, 2.2e9
+"""From 2001 to 2039."""
+
+log = logging.getLogger(__name__)
 
 
 def read_times(table: "Table", cells: Mapping[str, int]) -> list[float]:
@@ -46,6 +51,8 @@ def read_times(table: "Table", cells: Mapping[str, int]) -> list[float]:
             raise table.error(line, str(error)) from None
     if _are_serial_days(times):
         return [float(round((days - _SERIAL_OF_1970) * 86400)) for days in times]
+    if min(times, default=0) > 0:  # Seconds from a start of 0 have one reading.
+        _warn_of_odd_unix_time(table, cells, times)
     return times
 
 
@@ -65,6 +72,21 @@ def parse_time(text: str, day_first: bool | None = None, digit_dates: bool | Non
     if not 0 <= time < _LAST_TIME:
         raise ValueError(f"{shown(text)} is not between the years 1970 and 9999")
     return time
+
+
+def _warn_of_odd_unix_time(table: "Table", cells: Mapping[str, int], times: list[float]) -> None:
+    """Such a number is more likely a date in a form that is not known, as 2601051000 is."""
+    for (cell, line), time in zip(cells.items(), times, strict=True):
+        if not _USUAL_UNIX[0] <= time < _USUAL_UNIX[1] and _UNIX.fullmatch(cell.strip()):
+            log.warning(
+                "%s:%d: %s is read as Unix time, which is %s; if it is a date, write it as "
+                "2026-01-05T14:30:00Z",
+                table.path,
+                line,
+                shown(cell),
+                f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S}",
+            )
+            return
 
 
 def _are_serial_days(times: list[float]) -> bool:
@@ -96,7 +118,7 @@ def _time(text: str, day_first: bool | None, digit_dates: bool) -> float:
             return _iso_time(text)
     if _ROUNDED.fullmatch(text):
         raise ValueError("is a time that a spreadsheet has rounded; export it with all its digits")
-    if (compact := _COMPACT.fullmatch(text)) and (digit_dates or len(text) > 10):
+    if (compact := _COMPACT.fullmatch(text)) and (digit_dates or len(compact[2]) > 2):
         text = f"{compact[1]}T{compact[2] or '00'}"
     elif _UNIX.fullmatch(text) and math.isfinite(time := float(text.replace(",", "."))):
         while time > 1e11:  # After the year 5000, so in milli-, micro- or nanoseconds.

@@ -48,9 +48,9 @@ _HEADINGS = {
 """Simplified, with the one that is preferred first."""
 _COLUMN_OF = {heading: column for column, headings in _HEADINGS.items() for heading in headings}
 _WITH_UNIT = re.compile(
-    r"(.*\d)\s*(k|mil|bil|(?-i:M|B))?\s*(?:(?:req|ops|c)/(s|m|min)|rp(s|m))?", re.IGNORECASE
+    r"(.*\d)\s*(k|mil|bil|(?-i:M))?\s*(?:(?:req|ops|c)/(s|m|min)|rp(s|m))?", re.IGNORECASE
 )
-_MULTIPLES = {"": 1, "k": 1e3, "m": 1e6, "mil": 1e6, "b": 1e9, "bil": 1e9}
+_MULTIPLES = {"": 1, "k": 1e3, "m": 1e6, "mil": 1e6, "bil": 1e9}
 _MOST_BYTES = 1e18
 
 
@@ -256,11 +256,11 @@ def _prometheus(path: Path, text: str, known: Names | None) -> Rows:
     requests = np.where(np.isinf(requests), np.nan, requests)
     if not ((time >= 0) & (time < 1e11)).all() or ((requests < 0) | (requests > 1e15)).any():
         raise InputError(f"{path}: a time or a value is negative or too large")
-    # Functions such as rate() drop the metric's name, so one that is kept is a counter's own.
+    # Functions such as rate() drop the metric's name, so one that is kept is likely a counter's.
     counters = all(own.get("__name__", "").endswith(("_total", "_count")) for own in labels)
     series = np.repeat(series, list(map(len, points)))
-    meaning: Meaning | None = "totals" if counters else None
-    return Rows(path, names, np.zeros_like(series), time, series, requests, None, meaning, "rates")
+    likely: Meaning = "totals" if counters else "rates"
+    return Rows(path, names, np.zeros_like(series), time, series, requests, None, None, likely)
 
 
 def _matrix(path: Path, text: str) -> tuple[list[dict[str, str]], list[Floats]]:

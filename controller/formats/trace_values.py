@@ -21,6 +21,14 @@ log = logging.getLogger(__name__)
 
 
 def meaning_of(rows: Rows, given: Meaning | None) -> Meaning:
+    # The name of a count or a rate may well end in "total", so the numbers must bear it out.
+    if (rows.meaning or rows.likely) == "totals":
+        if not given and _keeps_falling(rows):
+            raise InputError(
+                f"{rows.path}: the numbers are named as a running total, but keep falling; "
+                f"{_HOW_TO_SAY}"
+            )
+        return given or "totals"
     if given and rows.meaning not in (None, given):
         raise InputError(f"{rows.path}: the file says that it has {rows.meaning}, not {given}")
     if meaning := given or rows.meaning:
@@ -59,6 +67,14 @@ def _growth(rows: Rows, totals: Floats) -> Floats:
     rates = np.full(len(totals), np.nan)
     np.divide(rise, np.diff(rows.time), out=rates[:-1], where=known)
     return rates
+
+
+def _keeps_falling(rows: Rows) -> bool:
+    """A counter falls only when it restarts, which is rare and takes it most of the way down."""
+    before, change = rows.requests[:-1], np.diff(rows.requests)
+    within = np.diff(rows.series) == 0
+    slight_falls = within & (change < 0) & (change > -before / 2)
+    return bool(5 * slight_falls.sum() > (within & (change > 0)).sum())
 
 
 def _steady_rise(rows: Rows) -> float | None:

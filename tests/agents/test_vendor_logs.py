@@ -4,6 +4,7 @@ import io
 import json
 from collections import Counter
 from datetime import UTC
+from zoneinfo import ZoneInfo
 
 import pytest
 from hypothesis import given, settings
@@ -90,6 +91,58 @@ def test_entries_in_one_long_json_document(imported, around, indent):
 def test_a_w3c_row_with_a_cell_too_many_is_not_guessed_at(imported):
     importer = imported(b"#Fields: date time cs(Referer) cs-uri-stem\n2026-01-05 10:00:00 a /b /v/")
     assert not importer.requests().total() and "#Fields" in next(iter(importer.skipped))
+
+
+@pytest.mark.parametrize(
+    ("name", "marks"),
+    [
+        ("Cloudflare", {"ClientRequestSource": "edgeWorkerFetch"}),
+        ("Cloudflare", {"WorkerSubrequest": True}),
+        ("Fastly", {"fastly_is_edge": 0}),
+    ],
+)
+def test_a_cdn_s_own_requests_are_no_demand(imported, name, marks):
+    entry = ENTRIES[name](HIT) | {"ClientRequestSource": "eyeball"}
+    importer = imported(f"{json.dumps(entry)}\n{json.dumps(entry | marks)}".encode())
+    assert importer.requests().total() == len(importer.skipped) == 1
+
+
+def test_squid_s_queries_between_caches_are_no_demand(imported):
+    line = f"{START}.1 0 192.0.2.1 UDP_MISS/000 70 ICP_QUERY http://www.example/v/1 - NONE/- -"
+    assert not imported(line.encode()).requests().total()
+
+
+COMMON = HIT.at('192.0.2.1 - - [%d/%b/%Y:%H:%M:%S +0000] "GET /v/1 HTTP/1.1" 200 70')
+
+
+@pytest.mark.parametrize("key", ["log", "message"])
+def test_a_shipper_s_path_is_that_of_the_log(imported, key):
+    assert_counts(imported(json.dumps({"path": "/srv/edge.txt", key: COMMON}).encode()), [HIT])
+
+
+def test_lines_that_syslog_has_folded_count_in_full(imported):
+    prefix = "Jan  5 23:58:00 edge nginx: "
+    importer = imported(f"{prefix}{COMMON}\n{prefix}message repeated 7 times: [ {COMMON}]".encode())
+    assert_counts(importer, [HIT] * 8)
+    assert "lines: 2 read, 0 skipped" in summary.understood(importer, [])
+
+
+@pytest.mark.parametrize("day", ["2026-01-05", "05-Jan-2026"])
+def test_w3c_rows_without_a_date_cross_midnight(imported, day):
+    hits = [HIT._replace(time=START + after) for after in (0, 130, 110, 140, 7200, 90_000)]
+    hits.insert(-1, HIT._replace(time=START + 60_000))
+    rows = "".join(hit.at("%H:%M:%S /v/1 70\n") for hit in hits)
+    log = f"#Date: {day} 00:00:00\n#Fields: time cs-uri-stem sc-bytes\n{rows}"
+    assert_counts(imported(log.encode()), hits)
+
+
+def test_a_w3c_log_in_local_time_takes_the_given_zone(tmp_path):
+    (log := tmp_path / "log").write_text(
+        "#Fields: date time tz cs-uri\n2026-01-06 00:58:00 CET /v/"
+    )
+    importer = Importer(Logs(rules=RULES), 60, ZoneInfo("Europe/Paris"))
+    importer.read("paris", str(log))
+    assert importer.span()[0] == START
 
 
 SAMPLES = [write(HIT) for write in WRITERS.values()]

@@ -79,6 +79,20 @@ def test_prometheus_s_values_are_said_to_be_taken_for_rates(read, caplog):
     assert "read as requests a second" in caplog.text and "--trace-values" in caplog.text
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        prometheus(({"__name__": "cdn_request_count", "pop": "oslo"}, [600, 660, 540])),
+        wide("time,node,content,requests_total", *(f"oslo,video,{n}" for n in (600, 660, 540))),
+    ],
+    ids=["prometheus", "csv"],
+)
+def test_counts_that_are_named_like_totals_are_asked_about(read, text):
+    with pytest.raises(InputError, match="but keep falling; give --trace-values"):
+        read(text)
+    np.testing.assert_allclose(read(text, "counts").rates[:, 0, 0], [10, 11, 9])
+
+
 def test_without_a_config_the_legends_give_the_names(tmp_path):
     (tmp_path / "f").write_text(SERIES)
     names, trace = survey_trace(tmp_path / "f", None, "counts")
@@ -93,6 +107,7 @@ def test_without_a_config_the_legends_give_the_names(tmp_path):
         (WIDE, "counts", "says that it has rates, not counts"),
         (WIDE.replace("5 req/s", "5"), None, "f:2: '5' has no unit"),
         (WIDE.replace("5 req/s", "5 MB/s"), None, "f:2: '5 MB/s' is not a number"),
+        (WIDE.replace("5 req/s", "5 B"), None, "f:2: '5 B' is not a number"),
         (WIDE.replace("oslo", "olso"), None, "did you mean 'oslo'"),
         (WIDE.replace("oslo", "oslo images"), None, "unknown access node or content 'images'"),
         (WIDE.replace("oslo", "video"), None, "does not name one access node"),

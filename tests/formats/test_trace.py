@@ -128,12 +128,22 @@ def test_a_fault_names_its_line_and_cause(read, text, message):
         (["20260105", "20260106", "20260107"], 86400),
         (["2026010500", "2026010501", "2026010502"], 3600),
         (["202601050000", "202601050001", "202601050002"], 60),
+        (["2026010500.0", "2026010501.0", "2026010502.0"], 3600),
+        (["20260105000000000", "20260105000100000", "20260105000200000"], 60),
     ],
 )
 def test_dates_of_digits_alone(read, times, step):
     trace = read(HEADER + "".join(f"{time},no,010,{10 * step}\n" for time in times))
     assert (trace.start, trace.step, len(trace.rates)) == (START, step, 3 * step / 60)
     np.testing.assert_allclose(trace.rates[:, 1], 10)
+
+
+@pytest.mark.parametrize(("first", "year"), [(2601051000, 2052), (46027, 1970), (202601, 1970)])
+def test_a_number_that_makes_an_odd_unix_time_is_a_warning(read, caplog, first, year):
+    read(series((0, 1), (60, 1)))
+    assert "Unix time" not in caplog.text
+    read(HEADER + "".join(f"{first + n},no,010,1\n" for n in range(3)))
+    assert f"f:2: '{first}' is read as Unix time, which is {year}-" in caplog.text
 
 
 def test_one_impossible_date_does_not_turn_the_others_into_unix_time(read):

@@ -2,12 +2,14 @@
 
 import re
 from contextlib import suppress
+from datetime import date, datetime, timedelta
 
 from controller.agents.access.sources.logs.keyed_formats import Entry
 from controller.agents.access.sources.logs.request import QUOTED
 from controller.errors import InputError
 
 _CELL = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
+_HOUR = re.compile(r"\s*([0-2]\d):", re.ASCII)
 _DIRECTIVE = re.compile(r"\s*(?:log_format\s+\S+\s+)?(?:escape=\w+\s+)?(.*?);?\s*", re.DOTALL)
 _STRING = re.compile(rf"""'((?:[^'\\]|\\.)*+)'|"({QUOTED})\"""")
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
@@ -24,15 +26,16 @@ class W3cFields:
 
     def __init__(self) -> None:
         self.names: list[str] = []
-        self._date: Entry = {}
+        self._date: date | None = None
+        """That of the rows, if they have none of their own."""
+        self._hour: int | None = None
 
     def note(self, directive: str) -> None:
         name, _, value = directive.lower().lstrip("# ").partition(":")
         if name == "fields":
             self.names = value.replace(",", " ").split()
         elif name == "date":
-            with suppress(IndexError):
-                self._date = {"date": value.split()[0]}
+            self._date, self._hour = _date_in(value.strip().partition(" ")[0]), None
 
     def entry(self, line: str) -> Entry | None:
         if "\t" in line:
@@ -44,7 +47,27 @@ class W3cFields:
         # With a cell more or less, any field might hold its neighbour's value.
         if len(cells) != len(self.names):
             return None
-        return self._date | dict(zip(self.names, cells, strict=True))
+        entry = dict(zip(self.names, cells, strict=True))
+        if "date" not in entry and self._date and (hour := _hour_in(entry.get("time"))) is not None:
+            # A row is at most an hour before the last, so any other step back crosses midnight.
+            last = hour if self._hour is None else self._hour
+            step = (hour - last + 1) % 24 - 1
+            self._date += timedelta(days=(last + step) // 24)
+            self._hour, entry["date"] = hour, self._date.isoformat()
+        return entry
+
+
+def _date_in(text: str) -> date | None:
+    """As servers write it, or as the standard's example does."""
+    for form in ("%Y-%m-%d", "%Y.%m.%d", "%d-%b-%Y"):
+        with suppress(ValueError):
+            if 1970 <= (found := datetime.strptime(text, form).date()).year < 3000:
+                return found
+    return None
+
+
+def _hour_in(time: str | None) -> int | None:
+    return int(found[1]) if (found := _HOUR.match(time or "")) else None
 
 
 class NginxFormat:

@@ -210,11 +210,11 @@ class LogCounter:
                 self._warnings.warning("rules", time.monotonic(), text)
 
     def _add(self, content: str, request: Request) -> None:
-        self._requests[content] += 1
+        self._requests[content] += request.count
         if (size := request.bytes) is not None:
-            self._bytes[content] += size
+            self._bytes[content] += size * request.count
         site = self._site
         if not site and self._site_of and (address := request.upstream_address):
             site = self._site_of(content, address)
         if site:
-            self._by_site[content][site] += 1
+            self._by_site[content][site] += request.count

@@ -14,6 +14,8 @@ from controller.agents.access.sources.logs.text_formats import TEXT_FORMATS, wit
 JSON = json.JSONDecoder(parse_int=str, parse_float=str, strict=False)
 
 _OBJECT = re.compile(r'\{\s*"')
+_REPEATED = re.compile(r"message repeated ([1-9]\d{0,8}) times: \[ ?(.*)\]", re.ASCII)
+"""What rsyslog writes in place of further equal lines, as it does by default on Ubuntu."""
 _MOST_WRAPPERS = 3
 
 
@@ -31,6 +33,12 @@ class Parser:
     def parse(self, line: str, wrappers: int = 0) -> Request:
         if len(line) > MAX_LINE:
             raise Unreadable("longer than 64 KB")
+        if line[-1:] == "]" and (repeated := _REPEATED.fullmatch(without_prefix(line))):
+            if wrappers == _MOST_WRAPPERS:
+                raise Unreadable("not a request in a known format")
+            once = self.parse(repeated[2].strip(), wrappers + 1)
+            once.count = int(repeated[1])
+            return once
         if (self._nginx or self._w3c.names) and (request := self._as_declared(line)):
             return request
         if line[:1] == "{":

@@ -61,6 +61,8 @@ class Importer:
         self.skipped: dict[str, Skipped] = {}
         """By reason."""
         self.remarks = 0
+        self.repeats = 0
+        """The requests that have no line of their own."""
         self.names_hosts = False
         self.repeated_hour: list[str] = []
         """The logs with local times in an hour that the clocks repeated."""
@@ -91,9 +93,11 @@ class Importer:
                     self.skipped[str(error)] = Skipped(f"{source}:{number}: {line[:160]!r}")
                 self.skipped[str(error)].lines += 1
             else:
-                sample.requests[match] = sample.requests.get(match, 0) + 1
+                sample.requests[match] = sample.requests.get(match, 0) + request.count
+                if request.count > 1:
+                    self.repeats += request.count - 1
                 if self._sizes:
-                    size = math.nan if request.bytes is None else request.bytes
+                    size = math.nan if request.bytes is None else request.bytes * request.count
                     sample.bytes[match.content] = sample.bytes.get(match.content, 0) + size
         if timeline.repeated_hour:
             self.repeated_hour.append(source)

@@ -50,18 +50,24 @@ def _caddy(entry: Entry) -> None:
         raise Unreadable("an error or debug entry of Caddy, which logs the request as well")
 
 
+def _cloudflare(entry: Entry) -> None:
+    source = str(_get(entry, "ClientRequestSource") or "eyeball").lower()
+    if _get(entry, "WorkerSubrequest") is True or source not in ("eyeball", "1"):
+        raise Unreadable("a request that Cloudflare made itself, as for a Worker")
+
+
 def _fastly(entry: Entry) -> None:
     _refuse_shield(_get(entry, "fastly_is_edge"))
 
 
 def _refuse_shield(at_edge: Any) -> None:
-    if str(at_edge).lower() == "false":
+    if str(at_edge).lower() in ("false", "0"):
         raise Unreadable("a shield's entry for a request that the edge has logged")
 
 
-def _logstash(entry: Entry) -> None:
-    """Logstash's file input keeps the name of the log itself under `path`."""
-    message = str(_get(entry, "message"))
+def _shipped(entry: Entry) -> None:
+    """Logstash, Fluentd and Fluent Bit keep the name of the log itself under `path`."""
+    message = str(_get(entry, "message") or _get(entry, "log"))
     for key, path in entry.items():
         if key.lower() == "path" and isinstance(path, str):
             for_another_path = " HTTP/" in message and path not in message
@@ -70,11 +76,13 @@ def _logstash(entry: Entry) -> None:
 
 
 def _w3c(entry: Entry) -> None:
-    """The date has a field of its own, and the standard puts every time in UTC."""
+    """The date has a field of its own. The standard puts every time in UTC, but Wowza writes
+    local time, and the zone's short name under `tz`."""
     date = _get(entry, "date")
+    local = str(entry.get("tz", "UTC")).upper() not in ("UTC", "GMT", "-")
     for key, time in entry.items():
         if key.lower() == "time" and isinstance(date, str) and isinstance(time, str):
-            zone = "" if time[-1:] == "Z" or "+" in time or "-" in time else "Z"
+            zone = "" if local or time[-1:] == "Z" or "+" in time or "-" in time else "Z"
             entry[key] = f"{date.replace('.', '-')}T{time}{zone}"
 
 
@@ -86,6 +94,7 @@ FORMATS = (
         host="ClientRequestHost",
         path="ClientRequestURI ClientRequestPath",
         size="EdgeResponseBytes EdgeResponseBodyBytes",
+        amend=_cloudflare,
     ),
     Format(
         "Akamai",
@@ -141,9 +150,10 @@ FORMATS = (
         host="http_host vhost url.domain domain server_name request.host host",
         path="request_uri uri request.uri url.original url.path url request path",
         size="body_bytes_sent bytes_sent bytes size http.response.body.bytes",
-        amend=_logstash,
+        amend=_shipped,
     ),
 )
+_SHIPPED = Format("JSON", "path+log path+message", amend=_shipped)
 _OTHER = Format("JSON", "")
 
 
@@ -204,7 +214,7 @@ class EntryReader:
             signs = format.signs.lower().split()
             return any(present.keys() >= set(sign.split("+")) for sign in signs)
 
-        format = next(filter(fits, FORMATS), _OTHER)
+        format = next(filter(fits, (*FORMATS, _SHIPPED)), _OTHER)
         # An entry may have one of a vendor's keys by chance, and the usual names for the rest.
         return Layout(
             format,

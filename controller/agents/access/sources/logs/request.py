@@ -33,6 +33,8 @@ class Request:
     upstream: str
     """Text that ends with the address of the server that answered, if the line names one."""
     backend: str
+    count: int
+    """The requests that the line stands for."""
 
     def __init__(
         self,
@@ -54,7 +56,7 @@ class Request:
             host, target = url[1], url[2] if url[2].startswith("/") else f"/{url[2]}"
         self.format, self.stamp, self.host = format, stamp, host
         self.path, self.size, self.upstream = target, size, upstream
-        self.backend = backend
+        self.backend, self.count = backend, 1
 
     @property
     def bytes(self) -> int | None:

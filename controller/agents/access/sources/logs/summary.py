@@ -24,7 +24,8 @@ def understood(importer: Importer, outliers: list[Outlier]) -> Iterator[str]:
     headers = f", {importer.remarks:,} of headers or remarks" if importer.remarks else ""
     yield f"format: {_formats(importer)}"
     yield f"time: {start} to {end}, in samples of {format_duration(importer.period)}"
-    yield f"lines: {counted + skipped + importer.remarks:,} read, {skipped:,} skipped{headers}"
+    lines = counted - importer.repeats + skipped + importer.remarks
+    yield f"lines: {lines:,} read, {skipped:,} skipped{headers}"
     for match, count in requests.items():
         yield f"  {match.rule}: {_some(count, 'request')}"
     yield f"requests counted: {counted:,}"

@@ -6,7 +6,7 @@ Each is found by a search for its time, so that whatever syslog puts in front do
 import re
 from collections.abc import Callable
 
-from controller.agents.access.sources.logs.request import QUOTED, Request
+from controller.agents.access.sources.logs.request import QUOTED, Request, Unreadable
 
 _DATE = r"\d\d?/\w{3}/\d{4}:\d\d:\d\d:\d\d"
 _ISO = r"\d{4}-[\dTtZz:.,+-]{10,35}"
@@ -45,7 +45,7 @@ _LOAD_BALANCER = re.compile(
     rf'({_ISO})\s+\S+\s+\S+:\d+\s+(\S+)\s+(?:[\d.-]+\s+){{6}}(\d+)\s+"({QUOTED})"'
 )
 _SQUID = re.compile(
-    r"(?<![\d.])(\d{9,10}(?:\.\d+)?)\s+-?\d+\s+\S+\s+\w+/\d{1,3}\s+(\d+)\s+\S+\s+(\S+)"
+    r"(?<![\d.])(\d{9,10}(?:\.\d+)?)\s+-?\d+\s+\S+\s+(\w+)/\d{1,3}\s+(\d+)\s+\S+\s+(\S+)"
 )
 
 
@@ -107,7 +107,10 @@ def _squid(line: str) -> Request | None:
     # This format has no quotes, so a client could write it into a string of a JSON entry.
     if not (found := _SQUID.search(line)) or "{" in line[: found.start()]:
         return None
-    return Request("Squid", found[1], "", found[3], found[2])
+    stamp, result, size, target = found.groups()
+    if result.upper().startswith("UDP_"):
+        raise Unreadable("a neighbouring cache's query, which fetches nothing")
+    return Request("Squid", stamp, "", target, size)
 
 
 TEXT_FORMATS: tuple[Callable[[str], Request | None], ...] = (
