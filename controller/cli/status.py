@@ -13,6 +13,7 @@ from urllib.request import ProxyHandler, build_opener
 from rich.console import Console
 from rich.table import Column, Table
 
+from controller.base.printable import printable
 from controller.config.schema import Http
 from controller.errors import InputError, OperationError
 
@@ -103,10 +104,28 @@ def _show(status: Json) -> None:
         f"forecast error {_percent(total['forecast_error'])} "
         f"(last value {_percent(total['last_value_error'])})"
     )
-    for table in _sites(status["sites"]), _nodes(status["nodes"]), _decisions(status["decisions"]):
+    if hint := status.get("first_counters"):
+        console.print("No counters have come yet. Start an agent beside each proxy:")
+        console.print(f"  {hint['agent']}", soft_wrap=True)
+    tables = [_overrides(status["overrides"])] if status.get("overrides") else []
+    tables += _sites(status["sites"]), _nodes(status["nodes"]), _decisions(status["decisions"])
+    for table in tables:
         console.print()
         for line in console.render_lines(table, pad=False):
             console.print("".join(part.text for part in line).rstrip(), soft_wrap=True)
+
+
+def _overrides(overrides: list[Json]) -> Table:
+    table = _table("OVERRIDE", "BY", "SINCE (UTC)", "UNTIL", "REASON")
+    for override in overrides:
+        problem = f" (not applied: {override['problem']})" if override["problem"] else ""
+        since, until = (
+            f"{datetime.fromtimestamp(override[key], UTC):%F %T}" if override[key] else None
+            for key in ("time", "until")
+        )
+        cells = override["text"] + problem, override["user"], since, until, override["reason"]
+        table.add_row(*(printable(cell or "-") for cell in cells))
+    return table
 
 
 def _sites(sites: list[Json]) -> Table:

@@ -7,9 +7,9 @@ from itertools import compress
 
 import numpy as np
 
-from controller.base.arrays import Floats
+from controller.base.arrays import Bools, Floats
 from controller.base.names import Names
-from controller.base.snapshot import Snapshot, nest, part, saved
+from controller.base.snapshot import AxisArray, Snapshot, nest, part, saved
 from controller.config import Config
 from controller.control.demand import Measured
 from controller.control.driver import Answer, drive
@@ -18,6 +18,7 @@ from controller.control.reasons import Reason
 from controller.control.retirement import InForce, with_retiring
 from controller.control.rollout import Commands, Observed
 from controller.control.view import View
+from controller.daemon.folders import SHADOW_FOLDER
 from controller.daemon.inbox import Retained
 from controller.daemon.outbox import encode
 from controller.daemon.sources.warm_up import Warmed
@@ -28,7 +29,6 @@ from controller.protocol.mqtt import Outgoing
 
 log = logging.getLogger(__name__)
 
-SHADOW_FOLDER = "shadow"
 _COMMANDED, _LEARNED = "commanded", "learned"
 _COLD = "awaits_history"
 
@@ -102,6 +102,12 @@ class Engine:
         config = with_retiring(self.loop.config, found.in_force(self._config))
         if config is not self.loop.config:
             self._rebuild(config, now, wall)
+        if (drained := self._drained_meanwhile(found)).any():
+            commanded = self.loop.commanded()
+            for key in ("rollout.ordered", "goal.replicas"):
+                axes, replicas = commanded[key]
+                commanded[key] = AxisArray(axes, replicas * ~drained[:, None])
+            self.loop.restore_commanded(commanded, self.loop.names, now)
 
     def sample(self, rates: Floats, wall: float, measured: Measured | None = None) -> bool:
         """Learn from a sample. True when it is time for `save_learned`."""
@@ -177,6 +183,23 @@ class Engine:
             known = {key: value for key, value in fields.items() if value}
             log.log(level, "%s", reason.text, extra={"fields": known})
         return self.loop.view(now), reasons
+
+    def _drained_meanwhile(self, found: Retained) -> Bools:
+        """[site]: fixed, and emptied by another controller. No order to the site records that."""
+        network, names = self.loop.network, self.loop.names
+        drained = network.is_fixed & network.draining
+        if all(command.epoch <= self.loop.epoch for command in found.splits.values()):
+            return drained & False
+        for j in np.flatnonzero(drained):
+            splits = [
+                found.splits.get(node)
+                for node in compress(names.nodes, network.links.index[:, j] >= 0)
+            ]
+            drained[j] = all(
+                command and not any(shares.get(names.sites[j]) for shares in command.split.values())
+                for command in splits
+            )
+        return drained
 
     def _in_force(self) -> InForce:
         return InForce.from_snapshot(self.loop.commanded(), self.loop.names)

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from controller.config.schema import Mqtt
+from controller.daemon.controls.copies import OverrideCopies
 from controller.daemon.inbox import Inbox, Retained
 from controller.daemon.monitoring.telemetry import Telemetry
 from controller.protocol.messages import ControllerStatus, Topics
@@ -28,10 +29,15 @@ _BEATS_PER_KEEPALIVE = 5
 
 class Leadership:
     def __init__(
-        self, settings: Mqtt, inbox: Inbox, telemetry: Telemetry, on_change: Callable[[], None]
+        self,
+        settings: Mqtt,
+        inbox: Inbox,
+        overrides: OverrideCopies,
+        telemetry: Telemetry,
+        on_change: Callable[[], None],
     ) -> None:
         self._settings, self._inbox, self._telemetry = settings, inbox, telemetry
-        self._on_change = on_change
+        self._overrides, self._on_change = overrides, on_change
         self._topics = Topics(settings.prefix)
         self._instance = f"{socket.gethostname()[:64]}-{secrets.token_hex(3)}"
         self._outbox: list[Outgoing] = []
@@ -63,6 +69,10 @@ class Leadership:
             if self._outbox:
                 self._news.set()
 
+    def share_overrides(self) -> None:
+        """Pass a change on now, and not with the next heartbeat."""
+        self._news.set()
+
     async def run(self, *, shadow: bool) -> None:
         client_id = f"cdn-controller-{self._instance}"
         if shadow:
@@ -88,6 +98,8 @@ class Leadership:
     def _receive(self, message: Incoming) -> None:
         if message.retained:
             self._last_replay = time.monotonic()
+        if message.topic == self._topics.overrides:
+            return self._overrides.hear(message.payload)
         status = self._inbox.receive(message)
         if status is None:
             return
@@ -100,6 +112,7 @@ class Leadership:
             self._rival = None
         elif not (message.retained and instance == self._dead_rival):
             self._rival, self._rival_heard = instance, time.monotonic()
+            self._telemetry.leader = instance
         self._news.set()
 
     async def _watch(self, connection: Connection) -> None:
@@ -107,6 +120,8 @@ class Leadership:
             self._inbox.reconnected()
             topics = self._topics
             await connection.subscribe(topics.counters("#"), topics.access_status("+", "#"))
+            # A shadow shows what it would do in the leader's place, and so under its overrides.
+            await self._replay_overrides(connection)
             self._telemetry.connected = self._open = True
             await asyncio.Future()
         finally:
@@ -116,9 +131,12 @@ class Leadership:
         # Counters keep the forecasts warm for the day that we take over.
         try:
             await connection.subscribe(self._topics.controller, self._topics.counters("#"))
+            await self._replay_overrides(connection)
             self._telemetry.connected = True
             while True:
                 await asyncio.sleep(0.5)
+                # One that was given here just before we lost the lead must still reach the leader.
+                await self._publish_overrides(connection)
                 if self._rival is None:
                     return
                 if time.monotonic() - self._rival_heard > self._settings.keepalive:
@@ -152,6 +170,7 @@ class Leadership:
         commands = topics.replicas("+"), topics.split("+")
         for pattern in (*commands, topics.site_status("+"), topics.access_status("+", "#")):
             await self._replay(connection, pattern)
+        await self._replay_overrides(connection)
         await connection.subscribe(topics.counters("#"))
 
         # The broker delivers in order, so our own status comes back after the last replay.
@@ -172,8 +191,17 @@ class Leadership:
         while (quiet := time.monotonic() - self._last_replay) < _QUIET:  # noqa: ASYNC110
             await asyncio.sleep(_QUIET - quiet)
 
+    async def _replay_overrides(self, connection: Connection) -> None:
+        self._overrides.reconnected()
+        await self._replay(connection, self._topics.overrides)
+
+    async def _publish_overrides(self, connection: Connection) -> None:
+        if payload := self._overrides.take_owed():
+            await connection.publish(Outgoing(self._topics.overrides, payload))
+
     async def _publish_until_outranked(self, connection: Connection) -> None:
         self._on_change()
+        self._news.set()
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._settings.keepalive / _BEATS_PER_KEEPALIVE):
@@ -185,6 +213,8 @@ class Leadership:
                 # It will give way on hearing us, but what it sent has to be overruled.
                 self._rival, self._found = None, Retained(epoch=self._inbox.retained.epoch)
                 self._on_change()
+            # Before the commands that follow from them, which a successor would otherwise undo.
+            await self._publish_overrides(connection)
             if batch := self._outbox[:]:
                 await connection.publish_all(batch)
                 del self._outbox[: len(batch)]

@@ -16,12 +16,19 @@ from controller.config.changes import changes, keep_running
 from controller.config.load import load_config
 from controller.control.driver import Answer
 from controller.daemon.clock import Clock
+from controller.daemon.controls import channel
+from controller.daemon.controls.commands import Controls
+from controller.daemon.controls.copies import OverrideCopies
+from controller.daemon.controls.overlay import misfit, overlaid
 from controller.daemon.embedded_broker import LOOPBACK, embedded_broker
-from controller.daemon.engine import SHADOW_FOLDER, Engine
+from controller.daemon.engine import Engine
+from controller.daemon.folders import SHADOW_FOLDER
+from controller.daemon.history import History
 from controller.daemon.inbox import Inbox
 from controller.daemon.leadership import Leadership
 from controller.daemon.monitoring import http
 from controller.daemon.monitoring.telemetry import RoundReport, Telemetry
+from controller.daemon.recorder import Recorder
 from controller.daemon.solve_runner import SolveRunner
 from controller.daemon.sources import check_source
 from controller.daemon.sources.overlap import Sample
@@ -64,7 +71,15 @@ class Daemon:
         self._store = Store(config.state_dir / SHADOW_FOLDER if shadow else config.state_dir)
         self._engine = Engine(config, self._store, shadow=shadow)
         self._inbox = Inbox(config, self._clock, self.telemetry, self._wake.set, shadow=shadow)
-        self._leadership = Leadership(mqtt, self._inbox, self.telemetry, self._wake.set)
+        self._history = History(self._store.folder)
+        self._recorder = Recorder(self._history, self.telemetry)
+        self._overrides = overrides = OverrideCopies(
+            self._store.folder, config.limits.payload_bytes, self._wake.set
+        )
+        self._applied = overrides.current
+        """The overrides that the engine's config has in it. `_config` never has any."""
+        self._controls = Controls(config, overrides, self.telemetry)
+        self._leadership = Leadership(mqtt, self._inbox, overrides, self.telemetry, self._wake.set)
         self._poller = Poller(config, self._clock, self.telemetry)
         alone = shadow and self.telemetry.source and "mqtt" not in config.model_fields_set
         self.telemetry.needs_broker = not alone
@@ -99,6 +114,10 @@ class Daemon:
             await stack.enter_async_context(self._solves)
             await self._restore()
             await self._listen(stack)
+            if not self._shadow:
+                await stack.enter_async_context(
+                    channel.serve(self._store.folder, self._controls.handle)
+                )
             systemd.notify("READY=1")
             self.started.set()
 
@@ -115,6 +134,8 @@ class Daemon:
                 systemd.notify("STOPPING=1")
                 await asyncio.to_thread(self._engine.save_learned, self._inbox.meter.snapshot())
                 await asyncio.to_thread(self._engine.save_commanded)
+                self._recorder.note("controller", "stopped")
+                await self._recorder.record([])
                 link.cancel()
             log.info("stopped; the fleet keeps its last commands")
 
@@ -131,6 +152,12 @@ class Daemon:
         return True
 
     async def _restore(self) -> None:
+        await asyncio.to_thread(self._overrides.load)
+        self._applied = self._overrides.current
+        await self._recorder.recall(self._applied.actions)
+        if self._applied.standing:
+            # From the start, or the stored state of a drained site would be read as a new drain's.
+            self._engine = Engine(self._steered(), self._store, shadow=self._shadow)
         now = self._clock.now()
         baselines = await asyncio.to_thread(self._engine.restore, now, self._clock.wall())
         self._follow_loop()
@@ -167,6 +194,8 @@ class Daemon:
                 async with asyncio.timeout(min(due - clock.now(), self._pulse)):
                     await self._wake.wait()
             self._waiting = False
+            if self.telemetry.role != "standby":
+                self._overrides.expire(clock.wall())
             if self._wake.is_set() or clock.now() >= due:
                 self._wake.clear()
                 if self._reload_from:
@@ -180,6 +209,7 @@ class Daemon:
 
     async def _turn(self, sampling: bool) -> None:
         save = sampling and await self._sample()
+        await self._follow_overrides()
         if self._leadership.ready:
             if sampling:
                 await self._rebuild(self._engine.retire)
@@ -187,6 +217,7 @@ class Daemon:
         if save:
             await asyncio.to_thread(self._engine.save_learned, self._inbox.meter.snapshot())
         await self._report()
+        self._controls.turned(self._applied, self._inbox.observed, sampling)
         if sampling:
             self.telemetry.note_sample()
 
@@ -207,6 +238,9 @@ class Daemon:
     async def _decide(self) -> None:
         engine, rounds = self._engine, self._solves
         if found := self._leadership.take_found():
+            # Those that came with the lead, or that ran out while we stood by.
+            self._overrides.expire(self._clock.wall())
+            await self._follow_overrides()
             await self._rebuild(partial(engine.inherit, found))
         observed, now = self._inbox.observed(), self._clock.now()
         if found:
@@ -236,8 +270,27 @@ class Daemon:
         telemetry.view, reasons = await asyncio.to_thread(self._engine.report, self._clock.now())
         telemetry.last_heard = np.fmax(self._inbox.meter.last_heard(), self._poller.last_heard())
         telemetry.problems = self._inbox.problems()
-        telemetry.state_saved = self._store.healthy
-        telemetry.decisions.extend((self._clock.wall(), reason) for reason in reasons)
+        telemetry.state_saved = (
+            self._store.healthy and self._history.healthy and self._overrides.healthy
+        )
+        telemetry.overrides = [(a, misfit(self._config, a)) for a in self._applied.standing]
+        telemetry.overrides_shared = self._shadow or not self._overrides.dropped
+        await self._recorder.record(reasons)
+
+    async def _follow_overrides(self) -> None:
+        overrides, before = self._overrides, self._applied
+        self._applied = overrides.current
+        for action in overrides.take_news():
+            self._recorder.note_action(action)
+        if not overrides.saved:
+            await asyncio.to_thread(overrides.save)
+        if self._applied is not before:
+            self._leadership.share_overrides()
+            if (config := self._steered()) != overlaid(self._config, before.actions):
+                await self._rebuild(partial(self._engine.reconfigure, config))
+
+    def _steered(self) -> Config:
+        return overlaid(self._config, self._applied.actions)
 
     async def _reload(self, path: Path) -> None:
         self._reload_from = None
@@ -249,20 +302,23 @@ class Daemon:
         except InputError as error:
             self.telemetry.reload_error = str(error)
             log.error("reload failed, so the running config stays: %s", error)
+            self._recorder.note("reload", f"reload failed: {error}", warning=True)
         else:
             self.telemetry.reload_error = None
-            for change in changes(self._config, wanted):
+            found = changes(self._config, wanted)
+            for change in found:
                 log.log(logging.WARNING if change.needs_restart else logging.INFO, "%s", change)
             if config != self._config:
                 await self._reconfigure(config)
+            await self._recorder.record_reload(found)
             log.info("reloaded %s", path)
         systemd.notify("READY=1")
 
     async def _reconfigure(self, config: Config) -> None:
-        await self._rebuild(partial(self._engine.reconfigure, config))
         if config.log != self._config.log:
             logs.configure(config.log.level, config.log.format)
-        self._config = config
+        self._config = self._controls.config = config
+        await self._rebuild(partial(self._engine.reconfigure, self._steered()))
 
     async def _rebuild(self, change: Callable[[float, float], None]) -> None:
         """Make a `change` that may replace the loop, and keep its inputs on the same names."""

@@ -137,6 +137,11 @@ class Topics:
     def controller(self) -> str:
         return f"{self.prefix}/controller/status"
 
+    @property
+    def overrides(self) -> str:
+        """Only controllers use it, so `parse` does not know it."""
+        return f"{self.prefix}/controller/overrides"
+
     def parse(self, topic: str) -> Address:
         match topic.removeprefix(f"{self.prefix}/").split("/"):
             case ["counters", node, *reporter] if len(reporter) <= 1:

@@ -106,6 +106,7 @@ COMMANDS = [
     "cdn/sites/ams/replicas",
     "cdn/sites/fra/replicas",
     "cdn/controller/status",
+    "cdn/controller/overrides",
 ]
 
 

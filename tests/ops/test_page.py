@@ -9,7 +9,9 @@ import pytest_asyncio
 from playwright.async_api import async_playwright, expect
 
 from controller.control.reasons import Reason
+from controller.daemon.history import Entry
 from controller.daemon.monitoring import http
+from controller.protocol.overrides import Action
 from tests.ops.scenes import large, small, telemetry_of, view_of
 from tests.support.configs import config
 from tests.support.servers import program
@@ -70,10 +72,12 @@ async def test_it_works_before_anything_is_known(browser):
     telemetry = telemetry_of(view)
     telemetry.note_sample()
     telemetry.last_round, telemetry.connected = None, False
+    telemetry.last_heard = np.full(2, np.nan)
     async with opened(browser, telemetry) as page:
         await expect(page.locator("#role")).to_have_text("no broker")
         text = await page.locator("main").inner_text()
         assert "no split yet" in text
+        assert "agent access --node paris --mqtt 127.0.0.1:1883" in text
         assert not [word for word in ("NaN", "null", "undefined", "false") if word in text]
 
 
@@ -124,6 +128,28 @@ async def test_markup_and_quotes_stay_text(browser):
         await expect(page.locator("#notices")).to_contain_text("<i>new</i>")
         await expect(page.locator("#sites td.cell")).to_have_text(["3", "2"])
         await expect(page.locator("img, #notices i")).to_have_count(0)
+
+
+async def test_it_shows_overrides_and_coming_events_as_text(browser):
+    text = """</script><img src="x"> 'a' &amp;"""
+    event = {"content": "video", "extra_rate": 500, "start": "2001-01-01T00:00:00Z"}
+    events = [
+        event | {"name": "past", "end": "2001-01-02"},
+        event | {"name": text, "end": "2999-01-01"},
+    ]
+    telemetry = small(config(events=events))
+    drain = Action(command="drain", site="lon", user="<i>", reason=f"{text}\nsecond line")
+    telemetry.overrides = [(drain, "unknown site 'lon'")]
+    telemetry.operations.append(Entry.of(drain))
+    async with opened(browser, telemetry, 360) as page:
+        assert await page.locator("#overrides .reason").inner_text() == drain.reason
+        await expect(page.locator("#overrides")).to_contain_text("not applied unknown site")
+        await expect(page.locator("#events b")).to_have_text([text])
+        await page.get_by_role("button", name="Operators").click()
+        await expect(page.locator("#decisions")).to_contain_text(rf"by <i>: {text}\nsecond line")
+        await expect(page.locator("img, #plans i, #decisions i")).to_have_count(0)
+        await expect(page.locator("#start")).to_be_hidden()
+        assert await page.evaluate("document.documentElement.scrollWidth") == 360
 
 
 async def test_it_says_when_the_daemon_is_gone_and_comes_back_with_it(browser):

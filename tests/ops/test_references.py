@@ -12,10 +12,12 @@ from controller.config.load import load_config
 from controller.config.schema import Http
 from controller.control.loop import Trigger, Verdict
 from controller.control.reasons import Reason
+from controller.daemon.history import Entry
 from controller.daemon.monitoring.metrics import REFUSALS
 from controller.daemon.monitoring.status.report import report
 from controller.daemon.monitoring.telemetry import Role
 from controller.protocol.messages import Kind
+from controller.protocol.overrides import Action
 from controller.solvers.solve import Outcome
 from tests.ops.scenes import small
 from tests.ops.test_metrics import series, text_of
@@ -76,10 +78,12 @@ def test_no_file_names_a_metric_that_does_not_exist():
 async def test_the_guide_lists_each_key_of_the_status():
     telemetry = small()
     telemetry.decisions.append((0.0, Reason("site", "ams is back online")))
+    telemetry.overrides = [(action := Action(command="pause"), None)]
+    telemetry.operations.append(Entry.of(action))
     status = await report(telemetry, telemetry.view, None, None)
     keys = set(status)
     for value in status.values():
-        entry = value[0] if isinstance(value, list) else value
+        entry = value[0] if isinstance(value, list) and value else value
         keys |= set(entry) if isinstance(entry, dict) else set()
     assert [key for key in keys if f"`{key}`" not in doc("deploying.md")] == []
 

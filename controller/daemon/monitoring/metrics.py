@@ -13,6 +13,7 @@ from controller.control.view import Condition, View
 from controller.daemon.monitoring.exposition import Family
 from controller.daemon.monitoring.telemetry import VERSION, Role, Telemetry
 from controller.protocol.messages import Kind
+from controller.protocol.overrides import LIFTS
 from controller.solvers.solve import Method, Outcome
 
 REFUSALS = (
@@ -31,7 +32,12 @@ REFUSALS = (
 
 def render(telemetry: Telemetry, view: View | None = None) -> Iterator[bytes]:
     """The text of `/metrics` in small pieces, all of them as of the first."""
-    found = [*_process(telemetry), *_messages(telemetry), *_rounds(telemetry)]
+    found = [
+        *_process(telemetry),
+        *_messages(telemetry),
+        *_rounds(telemetry),
+        *_overrides(telemetry),
+    ]
     # A `view` that was prepared earlier fits the telemetry unless the config has changed since.
     if not (view and telemetry.view and view.network is telemetry.view.network):
         view = telemetry.view
@@ -142,6 +148,17 @@ def _rounds(telemetry: Telemetry) -> Iterator[Family]:
     )
 
 
+def _overrides(telemetry: Telemetry) -> Iterator[Family]:
+    commands = tuple(LIFTS.values())
+    applied = Counter(a.command for a, misfit in telemetry.overrides if a.in_force and not misfit)
+    yield Family(
+        "cdn_overrides",
+        "Operators' overrides in force: `drain`, `pause` or `pin-split`.",
+        [applied[command] for command in commands],
+        [("command", commands)],
+    )
+
+
 def _settings(view: View) -> Iterator[Family]:
     config, network = view.config, view.network
     site, content = ("site", network.names.sites), ("content", network.names.contents)
@@ -149,7 +166,9 @@ def _settings(view: View) -> Iterator[Family]:
     yield Family("cdn_sample_period_seconds", "Time between samples.", config.sample_period)
     yield Family("cdn_interval_seconds", "Time between placements.", config.interval)
     yield Family("cdn_warmup_seconds", "Time that a new replica needs.", config.rollout.warmup)
-    yield Family("cdn_paused", "1 while the config pauses all changes.", config.paused)
+    yield Family(
+        "cdn_paused", "1 while the config or an operator pauses all changes.", config.paused
+    )
     yield Family(
         "cdn_replica_capacity_requests_per_second",
         "What one replica serves.",
@@ -165,7 +184,7 @@ def _settings(view: View) -> Iterator[Family]:
     )
     yield Family(
         "cdn_site_drained",
-        "1 while the config drains the site.",
+        "1 while the config or an operator drains the site.",
         [settings.drain for settings in config.sites.values()],
         [site],
     )

@@ -19,7 +19,9 @@ from controller.base.arrays import Floats
 from controller.control.reasons import Reason
 from controller.control.view import View
 from controller.daemon.clock import Clock
+from controller.daemon.history import Entry
 from controller.daemon.monitoring.status.history import StatusHistory
+from controller.protocol.overrides import Action
 
 Role = Literal["starting", "leading", "standby", "shadow"]
 
@@ -79,6 +81,13 @@ class Telemetry:
     last_round: RoundReport | None = None
     decisions: deque[tuple[float, Reason]] = field(default_factory=lambda: deque(maxlen=2000))
     """With their Unix times, oldest first."""
+    operations: deque[Entry] = field(default_factory=lambda: deque(maxlen=200))
+    """The rest of the history, oldest first."""
+    overrides: list[tuple[Action, str | None]] = field(default_factory=list)
+    """Those that stand, each with the reason why it does not fit the config, if it does not."""
+    overrides_shared: bool = True
+    leader: str | None = None
+    """The other controller that was last heard to lead."""
     reload_error: str | None = None
     """Why the last reload failed, until one succeeds."""
     state_saved: bool = True

@@ -1,5 +1,7 @@
 """What an operator should know before anything else, in words."""
 
+import json
+import shlex
 from collections.abc import Iterator, Sequence
 from itertools import compress, islice
 from typing import Literal, NamedTuple
@@ -10,6 +12,7 @@ from controller.base.arrays import Bools
 from controller.control.reasons import rate
 from controller.control.view import Cause, View
 from controller.daemon.monitoring.telemetry import Telemetry
+from controller.protocol.messages import Topics
 
 _LISTED = 6
 _STALE_SAMPLES = 3
@@ -40,6 +43,26 @@ def silent_nodes(telemetry: Telemetry, view: View) -> Bools:
     return telemetry.counters_age() > _STALE_SAMPLES * view.config.sample_period
 
 
+def first_counters(telemetry: Telemetry, view: View) -> dict[str, str] | None:
+    """Two commands that would each send some demand, while none has ever come."""
+    heard = not (np.isnan(view.demand).all() and np.isnan(telemetry.last_heard).all())
+    if heard or telemetry.source:
+        return None
+    mqtt, names = view.config.mqtt, view.network.names
+    node, host = names.nodes[0], f"[{mqtt.host}]" if ":" in mqtt.host else mqtt.host
+    agent = ["cdn-controller", "agent", "access", "--node", node, "--mqtt", f"{host}:{mqtt.port}"]
+    topic = Topics(mqtt.prefix).counters(node)
+    publish = ["mosquitto_pub", "-h", mqtt.host, "-p", str(mqtt.port), "-t", topic, "-m"]
+    reports = (
+        json.dumps({"time": time, "requests": {names.contents[0]: count}}, ensure_ascii=False)
+        for time, count in ((0, 0), (10, 1000))
+    )
+    return {
+        "agent": shlex.join([*agent, "--haproxy", "/run/haproxy/admin.sock"]),
+        "by_hand": "\n".join(shlex.join([*publish, report]) for report in reports),
+    }
+
+
 def _of_the_daemon(telemetry: Telemetry, view: View) -> Iterator[Notice]:
     if stuck := telemetry.stuck():
         yield Notice("error", f"{stuck.capitalize()}.")
@@ -51,6 +74,9 @@ def _of_the_daemon(telemetry: Telemetry, view: View) -> Iterator[Notice]:
         yield Notice("warning", f"No counters from {_some(silent)}. Last known demand is held.")
     if not telemetry.state_saved:
         yield Notice("error", "State cannot be saved. Control goes on; the log has the cause.")
+    if telemetry.connected and not telemetry.overrides_shared:
+        text = "The broker has not taken the overrides, so a standby would not know them."
+        yield Notice("warning", f"{text} Check that its ACL allows controller/overrides.")
     if telemetry.reload_error:
         yield Notice("warning", f"Reload failed, so the old config runs: {telemetry.reload_error}")
     if (last := telemetry.last_round) and last.verdict in ("fallback", "kept"):

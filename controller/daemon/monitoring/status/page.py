@@ -18,7 +18,7 @@ def _digest(source: str) -> str:
 
 _HTML = Template(_asset("page.html"))
 _STYLE = _asset("page.css")
-_SCRIPT = "\n".join(map(_asset, ("parts.js", "chart.js", "panels.js", "page.js")))
+_SCRIPT = "\n".join(map(_asset, ("parts.js", "chart.js", "panels.js", "plans.js", "page.js")))
 
 POLICY = (
     f"default-src 'none'; style-src {_digest(_STYLE)}; script-src {_digest(_SCRIPT)}; "

@@ -13,8 +13,9 @@ from controller.base.arrays import Bools, Floats
 from controller.base.names import ORIGIN
 from controller.control.view import View
 from controller.daemon.monitoring.status.history import SERIES
-from controller.daemon.monitoring.status.notices import notices, silent_nodes
+from controller.daemon.monitoring.status.notices import first_counters, notices, silent_nodes
 from controller.daemon.monitoring.telemetry import VERSION, Telemetry
+from controller.protocol.overrides import Action
 
 Json = dict[str, Any]
 
@@ -44,6 +45,14 @@ async def report(telemetry: Telemetry, view: View, content: str | None, span: fl
         "notices": [notice._asdict() for notice in notices(telemetry, view)],
         "last_round": last and asdict(last) | {"cost": view.cost, "gap": view.gap},
         "decisions": _decisions(telemetry, content),
+        "operations": [entry.model_dump() for entry in reversed(telemetry.operations)],
+        "overrides": [_override(*override) for override in telemetry.overrides],
+        "events": [
+            event.model_dump() | {"start": event.start.timestamp(), "end": event.end.timestamp()}
+            for event in sorted(config.events, key=lambda event: event.start)
+            if event.end.timestamp() > wall and content in (None, event.content)
+        ],
+        "first_counters": first_counters(telemetry, view),
         "history": {
             "span": span,
             "time": (times + wall - now).round(3).tolist(),
@@ -53,6 +62,11 @@ async def report(telemetry: Telemetry, view: View, content: str | None, span: fl
     # The telemetry changes under a thread, but a view never does.
     heard = telemetry.counters_age(), silent_nodes(telemetry, view)
     return head | await asyncio.to_thread(_network, view, content, *heard)
+
+
+def _override(action: Action, misfit: str | None) -> Json:
+    shown = action.model_dump(exclude={"restores", "timer", "revision"})
+    return {"text": action.words, **shown, "problem": misfit}
 
 
 def _decisions(telemetry: Telemetry, content: str | None) -> list[Json]:

@@ -4,16 +4,17 @@ const POLL_MS = 2000;
 const MOST_SKIPPED = 10;
 const SPANS = { "15m": 900, "1h": 3600, "6h": 21600, "24h": 86400 };
 const KINDS = {
-  Placement: (decision) => decision.kind !== "split",
-  Splits: (decision) => decision.kind === "split",
-  Warnings: (decision) => decision.warning,
+  Main: (entry) => entry.kind !== "split",
+  Splits: (entry) => entry.kind === "split",
+  Operators: (entry) => ["operator", "reload"].includes(entry.kind),
+  Warnings: (entry) => entry.warning,
   All: () => true,
 };
 const ROLE_TONES = { leading: "good", starting: "warning", standby: "info", shadow: "info" };
 
 const query = new URLSearchParams(location.search);
 let status = JSON.parse(byId("data").textContent);
-let kind = "Placement";
+let kind = "Main";
 let pointer = null;
 let polls = 0;
 
@@ -30,11 +31,14 @@ function draw() {
   press("spans", (name) => SPANS[name] === status.history.span);
   press("kinds", (name) => name === kind);
   drawContents();
+  drawStart(status);
+  drawOverrides(status);
+  drawEvents(status);
   drawTiles(status);
   drawChart(status.history, pointer);
   drawSites(status, matches, (name) => choose("content", name));
   drawNodes(status, matches);
-  drawDecisions(status, KINDS[kind], matches);
+  drawHistory(status, KINDS[kind], matches);
 }
 
 // Touching a menu that is open would close it, so it changes only when it is wrong.

@@ -96,6 +96,9 @@ function replicaCell(cell, where) {
 
 function drawNodes(status, matches) {
   const hue = hues(status);
+  const pinned = new Set(status.overrides
+    .filter((each) => each.command === "pin-split" && !each.problem && (status.content ?? each.content) === each.content)
+    .map((each) => each.node));
   const trouble = (node) => 2 * node.silent + 2 * node.causes.length + node.unreachable.length + ("origin" in node.split);
   const nodes = status.nodes.filter((node) => [node.name, ...Object.keys(node.split)].some(matches));
   const rows = nodes.sort((a, b) => trouble(b) - trouble(a)).slice(0, MOST_ROWS);
@@ -110,6 +113,7 @@ function drawNodes(status, matches) {
   const row = (node) =>
     html("tr", {},
       html("th", { scope: "row" }, label(node.name),
+        pinned.has(node.name) && pill("info", "pinned"),
         node.silent && pill("warning", `silent ${duration(node.counters_age)}`),
         node.causes.map((cause) => pill(cause === "ramp" ? "info" : "warning", CAUSES[cause])),
         node.unreachable.length > 0 && pill("error", `cannot reach ${node.unreachable.join(", ")}`)),
@@ -127,14 +131,15 @@ function drawNodes(status, matches) {
     cut(rows, nodes, "access nodes", "Find the others by name."));
 }
 
-function drawDecisions({ decisions, last_round: round }, wanted, matches) {
+function drawHistory({ decisions, operations, time: now, last_round: round }, wanted, matches) {
   const item = ({ time, text, warning }) => {
     const [what, ...why] = text.split(": ");
     return html("li", { class: warning ? "warning" : "" },
-      html("time", { datetime: utc(time), title: utc(time) }, clock(time)),
+      html("time", { datetime: utc(time), title: utc(time) }, moment(time, now)),
       html("span", {}, html("b", {}, what), why.map((part) => `: ${part}`)));
   };
-  const items = decisions.filter((decision) => wanted(decision) && matches(decision.text)).map(item);
+  const entries = [...decisions, ...operations].sort((a, b) => b.time - a.time);
+  const items = entries.filter((entry) => wanted(entry) && matches(entry.text)).map(item);
   fill("decisions", items.length ? items : html("li", { class: "quiet" }, "None to show."));
   fill("round", round && [
     `Last round (${round.trigger}): method ${round.method}, ${round.outcome.replace("_", " ")} `,
