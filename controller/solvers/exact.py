@@ -15,6 +15,7 @@ import numpy as np
 from controller.base.arrays import Floats, Ints
 from controller.base.highs import LinearProgram
 from controller.control.placement.problem import Outcome
+from controller.control.placement.shares import Shares
 from controller.control.placement.survival import broken_rows
 from controller.solvers.budget import Budget
 from controller.solvers.incumbent import Incumbent
@@ -143,7 +144,7 @@ class _OuterProgram:
         program.add_rows(
             -np.inf, np.zeros(arc.size), (arc, share.ravel(), 1), (arc, count[:, site].ravel(), -1)
         )
-        for step in range(steps if model.bits.any() else 0):
+        for step in range(steps if model.limits_bandwidth else 0):
             bits = model.bits[:, None] * load.mean[:, step, node]
             entries = np.tile(site, contents), share.ravel(), bits.ravel()
             program.add_rows(-np.inf, model.bandwidth, entries)
@@ -173,9 +174,9 @@ class _OuterProgram:
         return value
 
     @property
-    def shares(self) -> Floats:
-        """[content, pair]"""
-        return self._values[self._share]
+    def shares(self) -> Shares:
+        shape = self._model.problem.names.shape
+        return Shares.of_pairs(shape, self._node, self._site, self._values[self._share].T)
 
     def purge(self) -> None:
         """Drop the cuts that are slack. Any that is needed again is found again."""
@@ -213,7 +214,7 @@ class _OuterProgram:
         """Add tangents at each cell's worst step, if it is overloaded. False if none is."""
         model, load = self._model, self._model.load
         share = np.zeros((model.contents, *model.problem.distance.shape))
-        share[:, self._node, self._site] = self.shares
+        share[:, self._node, self._site] = self._values[self._share]
         margin = np.sqrt(load.margin**2 @ share**2)
         excess = load.mean @ share + margin - self.counts[:, None]
         worst = excess.argmax(axis=1)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.base.arrays import Floats, Ints
+from controller.base.arrays import Ints
 from controller.control.placement.greedy import repaired
 from controller.control.placement.problem import Plan, Problem
 from controller.control.placement.shares import Shares
@@ -30,15 +30,13 @@ class Incumbent:
         self._plan: Plan | None = None
         self._bound: float | None = None
 
-    def offer(self, replicas: Ints, share: Floats, *, sound: bool = False) -> None:
-        """`replicas` [content, site] and `share` [content, pair].
+    def offer(self, replicas: Ints, shares: Shares, *, sound: bool = False) -> None:
+        """`replicas` is [content, site].
 
         Unless they are known to be `sound` (within every limit, with nothing left to the origin,
         and with every loss survived), they are repaired.
         """
-        problem, pairs = self.problem, self.model.pairs
-        ends = pairs.node.astype(np.int64), pairs.site.astype(np.int64)
-        counts, shares = replicas.T.copy(), Shares.of_pairs(problem.names.shape, *ends, share.T)
+        problem, counts = self.problem, replicas.T.copy()
         if not sound:
             self.offer_plan(repaired(problem, counts, shares))
             return

@@ -30,6 +30,10 @@ SHORTFALL_PRICE = 30.0
 """For a replica's worth that the loss of a site would leave over. Serving comes first."""
 
 
+_FEW_FORECASTS = 100
+"""With so few, looking for steps to drop takes longer than keeping them."""
+
+
 class Pairs(NamedTuple):
     """The (node, site) pairs in reach, ordered by node."""
 
@@ -42,6 +46,8 @@ class Pairs(NamedTuple):
     """The pairs again, ordered by site."""
     site_first: Offsets
     """[site + 1]: where each site's start in `by_site`."""
+    node_by_site: Indices
+    length_by_site: Floats
 
 
 class Load(NamedTuple):
@@ -105,7 +111,7 @@ class Model:
             np.ascontiguousarray((each / problem.capacity).transpose(2, 0, 1), np.float64)
             for each in (problem.mean, problem.z * problem.std)
         )
-        if mean.shape[1] > 1:
+        if mean.size > _FEW_FORECASTS:
             steps = _steps_that_can_bind(mean, margin)
             mean, margin = mean.take(steps, axis=1), margin.take(steps, axis=1)
         size = (mean + margin).max(axis=1)
@@ -146,6 +152,10 @@ class Model:
         return self.contents * self.pairs.node.size
 
     @cached_property
+    def limits_bandwidth(self) -> bool:
+        return bool(self.bits.any())
+
+    @cached_property
     def survives(self) -> Bools:
         """[content]"""
         return self.problem.survives.astype(bool)
@@ -173,6 +183,8 @@ def _pairs(shape: tuple[int, int], distances: bytes) -> Pairs:
         node.searchsorted(np.arange(shape[0] + 1)).astype(np.uint64),
         by_site.astype(np.uint32),
         site[by_site].searchsorted(np.arange(shape[1] + 1)).astype(np.uint64),
+        node[by_site].astype(np.uint32),
+        distance[node, site][by_site],
     )
 
 

@@ -25,6 +25,7 @@ SIMULATION_WORK = 60
 """A `work_limit` at which a warm solve of a dozen nodes is good, and takes a millisecond."""
 _OPTIMAL = 1e-5
 """The gap that counts as none."""
+_DOUBTFUL = 0.1
 _TINY, _TINY_WORK = 500, 500
 """The default method ends with this much branch and cut, on so many (node, site, content)."""
 _SMALL = 3000
@@ -80,7 +81,9 @@ def solve(
     best = Incumbent(problem, report)
     reuse = options.method == "default" and not options.cold
     start = warm if reuse and isinstance(warm, WarmStart) and warm.suits(best.model) else None
-    if not start or options.time_limit:
+    # With no deadline to meet, a warm solve needs the greedy plan only if its own is in doubt.
+    skips_greedy = start and not options.time_limit
+    if not skips_greedy:
         best.offer_plan(greedy(problem))
     # A solve that is cut short ends with a plan to check and send.
     budget.reserve(0.5 * (time.monotonic() - began))
@@ -99,7 +102,7 @@ def solve(
         outcome = branch_and_cut(best, gap, budget)
     else:
         outcome, warm = decompose(best, gap, budget, runner, start)
-        if not best.exists or (start and best.overflows and not options.time_limit):
+        if not best.exists or (skips_greedy and (best.overflows or not best.within(_DOUBTFUL))):
             best.offer_plan(greedy(problem))
         # With few replicas, rounding is much of the gap, and only branching can close that.
         if outcome == "converged" and best.model.arcs <= _TINY:

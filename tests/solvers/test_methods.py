@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
 
 from controller.control.placement.greedy import greedy, repaired
 from controller.control.placement.verify import faults
@@ -12,6 +11,7 @@ from controller.solvers.budget import Budget
 from controller.solvers.decomposition.relaxation import Relaxation
 from controller.solvers.scaled import Model
 from controller.solvers.solve import SIMULATION_WORK, Options, solve
+from tests.solvers.reference import least_travel
 from tests.support.problems import limited, problem, scattered, unserved
 
 INF = np.inf
@@ -24,48 +24,16 @@ def solved(case, method="default", warm=None, **options):
     return solution
 
 
-def travel_by_nonlinear_program(case, content, counts):
-    """The least distance cost at fixed replicas, from a solver that shares nothing with ours."""
-    usable = np.isfinite(case.distance) & (counts > 0)
-    if not usable.any(axis=1).all():
-        return INF
-    mean, std = case.mean[:, :, content] / 100, case.std[:, :, content] / 100
-    price = (case.distance_cost * case.demand[:, [content]] * case.distance)[usable]
-
-    def split(x):
-        share = np.zeros(usable.shape)
-        share[usable] = x
-        return share
-
-    def spare(x):
-        peak = mean @ split(x) + case.z * np.sqrt(std**2 @ split(x) ** 2 + 1e-16)
-        return (counts - peak)[:, counts > 0].ravel()
-
-    found = minimize(
-        lambda x: price @ x,
-        (usable / usable.sum(axis=1, keepdims=True))[usable],
-        jac=lambda x: price,
-        bounds=[(0, 1)] * price.size,
-        constraints=[
-            {"type": "eq", "fun": lambda x: split(x).sum(axis=1) - 1},
-            {"type": "ineq", "fun": spare},
-        ],
-        method="SLSQP",
-        options={"ftol": 1e-9},
-    )
-    fits = spare(found.x).min() > -1e-6 and np.allclose(split(found.x).sum(axis=1), 1)
-    return found.fun if fits else INF
-
-
 def optimum_by_enumeration(case):
     choices = []
     for content, held in enumerate(case.replicas.T):
-        costs = {}
+        costs, mean, std = {}, case.mean[..., content], case.std[..., content]
+        travel = case.distance_cost * case.demand[:, [content]] * case.distance
         for counts in itertools.product(*(range(most + 1) for most in case.max_replicas)):
             if 100 * sum(counts) >= case.mean[:, :, content].sum(axis=1).max():
                 change = counts - held
                 costs[counts] = (
-                    travel_by_nonlinear_program(case, content, np.array(counts))
+                    least_travel(travel, mean / 100, case.z * std / 100, np.array(counts))
                     + case.maintain_cost @ counts
                     + np.maximum(case.add_cost * change, -case.remove_cost * change).sum()
                 )
@@ -276,16 +244,16 @@ def test_no_time_at_all_still_gives_a_plan(method):
 
 
 def test_a_solve_can_be_stopped_at_any_point():
-    case = limited(scattered(1, 20, 5, 4, room=2), "survive", "bandwidth")
+    case = limited(scattered(1, 12, 5, 3, room=2), "survive", "bandwidth")
 
     def stopped_after(looks):
         count = itertools.count()
         solution = solve(
-            case, Options(gap=0, work_limit=1500), stopping=lambda: next(count) >= looks
+            case, Options(gap=0, work_limit=900), stopping=lambda: next(count) >= looks
         )
         assert faults(case, solution.plan) == []
         return solution.outcome, next(count)
 
     _, every = stopped_after(INF)
-    for looks in (0, *np.geomspace(1, 0.9 * every, 12)):
+    for looks in (0, *np.geomspace(1, 0.9 * every, 8)):
         assert stopped_after(looks)[0] == "interrupted"

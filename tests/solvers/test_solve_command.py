@@ -55,6 +55,20 @@ def test_a_file_saved_on_windows_is_read(tmp_path, encoding):
     assert problem_to_json(read_problem(path)) == SMALL
 
 
+def test_survival_and_bandwidth_are_read_and_written():
+    document = SMALL | {"survive": 1, "response_size": 2e5, "max_bandwidth": [None, 1e9]}
+    read = problem_from_json(document)
+    assert (read.bits.tolist(), read.bandwidth.tolist()) == ([1.6e6], [np.inf, 1e9])
+    assert problem_to_json(read) == document
+
+
+def test_a_loss_that_cannot_be_survived_is_named_on_stderr(tmp_path, capsys):
+    path = tmp_path / "problem.json"
+    path.write_text(json.dumps(SMALL | {"survive": 1, "max_replicas": [9, 1]}))
+    assert main(["solve", str(path)]) == 0
+    assert "losing s0 would leave 70 requests/s without capacity" in capsys.readouterr().err
+
+
 def test_reach_can_differ_by_node():
     read = problem_from_json(SMALL | {"max_distance": [1.5, None]})
     assert read.distance.tolist() == [[1, np.inf], [2, 1]]
@@ -72,6 +86,10 @@ def test_reach_can_differ_by_node():
         ({"sites": ["origin", "b"]}, "reserved"),
         ({"sites": ["b", "b"]}, "repeated"),
         ({"at_least": 101}, "at_least: more than"),
+        ({"survive": 2}, "survive: must be 0 or 1"),
+        ({"survive": True}, "survive: must be a number"),
+        ({"response_size": [1, 2]}, r"response_size: .* each content \(1\), not 2"),
+        ({"max_bandwidth": [None, -1]}, r"max_bandwidth\[1\]: must be a number"),
         ({"at_leats": 1}, "did you mean 'at_least'"),
     ],
 )

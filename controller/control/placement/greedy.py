@@ -1,6 +1,7 @@
 """A plan in one pass over the access nodes: the fallback, and the start of every other method."""
 
 from bisect import bisect_left
+from functools import cached_property
 
 import numpy as np
 
@@ -24,15 +25,19 @@ def greedy(problem: Problem) -> Plan:
     """
     detour = np.zeros(len(problem.names.sites))
     best = packing = _pack(problem, detour)
-    for _ in range(_ATTEMPTS - 1):
-        # Nodes that have a choice may have filled the only sites of one that has none.
-        crowded = packing.crowded()
+    for _ in range(_ATTEMPTS * (1 + problem.limits_bandwidth) - 1):
+        # Nodes that have a choice may have filled the only sites of one that has none, or the
+        # sites where a reserve is needed.
+        crowded = packing.crowded() if packing.overflows() else packing.short_of_reserve()
         if not crowded.any():
             break
         detour = np.where(crowded, 4 * detour + 1, detour)
         packing = _pack(problem, detour)
-        best = min(best, packing, key=_Packing.overflow)
-    return best.plan()
+        if packing.overflows() or best.overflows():
+            best = min(best, packing, key=_Packing.overflow)
+        else:
+            best = min(best, packing, key=lambda each: each.secured[1])
+    return (_relieved(best) if problem.limits_bandwidth else best).plan()
 
 
 def repaired(problem: Problem, replicas: Ints, share: Floats | Shares) -> Plan:
@@ -52,24 +57,29 @@ def repaired(problem: Problem, replicas: Ints, share: Floats | Shares) -> Plan:
     share *= (share > _DUST / 10) & (replicas > 0)[site]
     total = Shares.of_pairs(problem.names.shape, node, site, share).placed
     share /= np.where(total > 1 - _DUST, total, 1.0)[node]
-    best = packing = _Packing(problem, replicas, share)
+    packing, none = _Packing(problem, replicas, share), np.zeros(len(replicas), bool)
     packing.shed()
-    cleared = np.zeros(len(replicas), bool)
-    packing.fill(cleared)
+    packing.fill(none)
     if problem.survives.any() and packing.overflows():
         packing.release()
-        packing.fill(cleared)
+        packing.fill(none)
+    return _relieved(packing).plan()
+
+
+def _relieved(packing: "_Packing") -> "_Packing":
+    """Start the crowded sites afresh, so that nodes with nowhere else to go choose first."""
+    problem, best = packing.problem, packing
+    cleared = np.zeros(len(packing.replicas), bool)
     for _ in range(_ATTEMPTS - 1):
-        # Start the crowded sites afresh, so that nodes with nowhere else to go choose first.
         crowded = packing.crowded()
         if not (crowded & ~cleared).any():
             break
         cleared = cleared | crowded
         emptied = np.where(cleared[:, None], problem.at_least, packing.replicas)
-        packing = _Packing(problem, emptied, packing.share * ~cleared[site, None])
+        packing = _Packing(problem, emptied, packing.share * ~cleared[packing.site, None])
         packing.fill(cleared)
         best = min(best, packing, key=_Packing.overflow)
-    return best.plan()
+    return best
 
 
 def _pack(problem: Problem, detour: Floats) -> "_Packing":
@@ -112,8 +122,19 @@ class _Packing:
         """[content]: bits a second, for each replica's worth of load."""
         self.bandwidth = problem.bandwidth if problem.limits_bandwidth else None
 
+    @cached_property
+    def secured(self) -> tuple[Ints, float]:
+        """Of a finished packing: the replicas with their reserve, and the shortfall left."""
+        return topped_up(self.problem, self.replicas)
+
+    def short_of_reserve(self) -> Bools:
+        """[site]: full, while some loss is not survived and another site has a free slot."""
+        replicas, shortfall = self.secured
+        full: Bools = replicas.sum(axis=1) >= self.problem.max_replicas
+        return full if shortfall and not full.all() else np.zeros_like(full)
+
     def plan(self) -> Plan:
-        replicas, _ = topped_up(self.problem, self.replicas)
+        replicas, _ = self.secured
         shares = self._shares()
         return Plan(replicas, shares, sum(self.problem.cost_terms(replicas, shares).values()))
 

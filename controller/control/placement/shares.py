@@ -29,7 +29,7 @@ class Shares:
     @classmethod
     def of_pairs(cls, shape: tuple[int, ...], node: Ints, site: Ints, share: Floats) -> Self:
         """`share` is [pair, content], for the pairs of `node` and `site`."""
-        pair, content = np.nonzero(share)
+        pair, content = np.nonzero(share != 0)
         return cls(shape, node[pair], site[pair], content, share[pair, content])
 
     def on_pairs(self, node: Ints, site: Ints) -> Floats:

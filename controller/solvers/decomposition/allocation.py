@@ -21,6 +21,8 @@ from controller.solvers.scaled import DUST, Indices, Load, Offsets, Pairs
 _TIGHT, _LOOSE = 2e-6, 2e-2
 """In replicas: how well a row is met in the last pass, and in those before."""
 _STEPS, _RETRIES = 60, 6
+_DEAREST = 1e15
+"""A price that only a breakdown reaches. It keeps the numbers finite, for `_shed` to mend."""
 _OVERFLOW_BEND = 0.05
 """The origin's price rises by this share with what a node sends there."""
 
@@ -63,6 +65,8 @@ class _Program(NamedTuple):
     """[site]: s"""
     limit: Floats
     """[row]"""
+    blend: Floats
+    """[row, step]: how often each step has been the row's worst, lately."""
 
 
 _COST, _MEAN, _VARIANCE, _BITS = range(4)
@@ -92,11 +96,12 @@ def allocate(
         np.empty(nodes),
         np.empty(counts.size),
         np.empty(rows),
+        np.zeros((rows, len(demand.load.mean))),
     )
     _measure(pairs, demand, counts, found)
     for number in range(passes + _RETRIES):
         if number < passes:
-            constant = _draw(pairs, demand, counts, found, program, 1e-7 if number else 1e-3)
+            constant = _draw(pairs, demand, counts, found, program, number)
         last = number >= passes - 1
         value = constant + _solve(program, demand.load, ceiling, found, last, cutoff - constant)
         if value > cutoff and number > 0:
@@ -106,7 +111,7 @@ def allocate(
         for row in range(rows if last else 0):
             # Each row is drawn at one step, and another may have become the worse.
             if found.over[row] > 2 * _tolerance(program, row) and found.worth[row] < ceiling[row]:
-                program.limit[row] -= 1.3 * found.over[row]
+                program.limit[row] = max(program.limit[row] - 1.3 * found.over[row], 0.0)
                 met = False
         if met:
             break
@@ -171,15 +176,19 @@ def _shed(pairs: Pairs, demand: Demand, counts: Ints, ceiling: Floats, found: Al
 
 @kernel
 def _draw(
-    pairs: Pairs, demand: Demand, counts: Ints, found: Allocation, program: _Program, doubt: float
+    pairs: Pairs, demand: Demand, counts: Ints, found: Allocation, program: _Program, number: int
 ) -> float:
     """Draw the program around the shares in `found`. Returns the constant of its cost.
 
-    A site is taken to fill with what it has now, and with the share `doubt` of all in its reach.
+    A site is taken to fill with what it has now, and with a little of all in its reach. Where steps
+    take turns at being the worst, their blend settles between them as the pass `number` rises.
     """
     mean, margin, terms = demand.load.mean, demand.load.margin, program.terms
     sites, limited = counts.size, found.worth.size > counts.size
-    sums = np.zeros((sites, 5))
+    sums, blend, doubt = np.zeros((sites, 5)), program.blend, 1e-7 if number else 1e-3
+    for row in range(len(blend)):
+        for step in range(len(mean)):
+            blend[row, step] += ((step == found.step[row]) - blend[row, step]) * 2 / (number + 2)
     arc, constant = 0, 0.0
     for node in range(found.reward.size):
         start, nearest, furthest = arc, np.inf, 0.0
@@ -194,9 +203,14 @@ def _draw(
                 found.share[pair] = 0.0
                 continue
             share, step = found.share[pair], found.step[site]
-            load = max(mean[step, node], least_mean)
-            variance = max(margin[step, node], least_margin) ** 2
-            bits = max(mean[found.step[sites + site], node], least_mean) if limited else 0.0
+            load, spread = mean[step, node], margin[step, node]
+            if blend[site, step] < 1:
+                load, spread = (
+                    _blended(blend, site, mean, node),
+                    _blended(blend, site, margin, node),
+                )
+            load, variance = max(load, least_mean), max(spread, least_margin) ** 2
+            bits = max(_blended(blend, sites + site, mean, node), least_mean) if limited else 0.0
             program.pair[arc], program.site[arc] = pair, site
             terms[arc, _MEAN], terms[arc, _VARIANCE], terms[arc, _BITS] = load, variance, bits
             sums[site, 0] += load * share
@@ -222,12 +236,20 @@ def _draw(
         program.margin[site] = max(2 * count / (1 + np.sqrt(1 + 4 * count * ratio)), 1e-12)
         # Measured from the load as drawn, so that the row is exact at the shares in hand.
         drawn = sums[site, 0] + np.sqrt(sums[site, 1])
-        program.limit[site] = drawn - found.over[site] - program.margin[site] / 2
+        program.limit[site] = max(drawn - found.over[site] - program.margin[site] / 2, 0.0)
         if limited:
-            program.limit[sites + site] = min(sums[site, 2] - found.over[sites + site], 1e30)
+            program.limit[sites + site] = max(sums[site, 2] - found.over[sites + site], 0.0)
         for row in range(site, found.worth.size if counts[site] == 0 else 0, sites):
             program.limit[row], found.worth[row] = 1.0, 0.0
     return constant
+
+
+@kernel
+def _blended(blend: Floats, row: int, values: Floats, node: int) -> float:
+    total = 0.0
+    for step in range(len(values)):
+        total += blend[row, step] * values[step, node]
+    return total
 
 
 @kernel
@@ -263,7 +285,7 @@ def _solve(
             best, length, radius = value, 1.0, min(radius, 100.0)
             promised = newton_step(response, excess, price, ceiling, worst / radius, move)
         for row in range(rows):
-            price[row] = min(max(start[row] + length * move[row], 0.0), ceiling[row])
+            price[row] = min(max(start[row] + length * move[row], 0.0), ceiling[row], _DEAREST)
     return value
 
 
@@ -275,7 +297,7 @@ def _respond(
 
     Sets each row's `excess`, and the `response` [row, row]: how fast it falls as a price rises.
     """
-    first, pair, site, terms, inertia, margin, limit = program
+    first, pair, site, terms, inertia, margin, limit, _ = program
     price, sites, rows = found.worth, margin.size, limit.size
     limited = rows > sites
     value = 0.0

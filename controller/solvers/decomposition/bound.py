@@ -77,9 +77,8 @@ def content_bound(
     for site in range(price.size):
         count = 0
         for k in range(pairs.site_first[site], pairs.site_first[site + 1]):
-            pair = pairs.by_site[k]
-            node = pairs.node[pair]
-            profit = reward[node] - load.rate[node] * pairs.length[pair]
+            node = pairs.node_by_site[k]
+            profit = reward[node] - load.rate[node] * pairs.length_by_site[k]
             mean = margin = 0.0
             for step in range(len(toll)):
                 profit -= toll[step, site] * load.mean[step, node]

@@ -1,21 +1,26 @@
 """The contents of one problem: posing a task for one, and making their placements fit together."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from controller.base.arrays import Floats, Ints
 from controller.control.placement.flow import graph_of
+from controller.control.placement.shares import Shares
 from controller.control.placement.survival import topped_up
 from controller.solvers.budget import Budget
 from controller.solvers.decomposition.cover import Cover, empty_cover
 from controller.solvers.decomposition.relaxation import Relaxation
-from controller.solvers.decomposition.subproblem import Content, ContentPlan, Task, improve
+from controller.solvers.decomposition.rerouting import rerouted
+from controller.solvers.decomposition.subproblem import Content, ContentPlan, Task, costed, improve
 from controller.solvers.scaled import DUST, SLACK, Counts, Load, Model
 
 _NO_GRAPH = graph_of(np.zeros((0, 1), bool), 1)
 _NO_ROWS = Cover._make(each[0] for each in empty_cover(1, 0, 1))
+_REROUTED_PAIRS = 20_000
+"""Over all its contents: about the most that the linear program solves in a second."""
 _SECURINGS = 5
 _TAKERS = 2
 """So many of the largest contents take up what is left of a limit that has a price."""
@@ -50,15 +55,29 @@ class Contents:
     def bandwidth_over(self, placements: Sequence[ContentPlan]) -> Floats:
         """[step, site]"""
         model = self._model
-        if not model.bits.any():
+        if not model.limits_bandwidth:
             return -model.bandwidth[None]
         carried = np.array([placement.carried for placement in placements])
         over: Floats = np.tensordot(model.bits, carried, 1) - model.bandwidth
         return over
 
     def fit(self, placements: Sequence[ContentPlan]) -> bool:
-        too_busy = self.bandwidth_over(placements) > SLACK * self._model.bandwidth
-        return not ((self.slots_over(placements) > 0).any() or too_busy.any())
+        model = self._model
+        if self.slots_over(placements).max() > 0:
+            return False
+        too_busy = (
+            model.limits_bandwidth and self.bandwidth_over(placements) > SLACK * model.bandwidth
+        )
+        return not np.any(too_busy)
+
+    def shares(self, placements: Sequence[ContentPlan]) -> Shares:
+        pairs, shape = self._model.pairs, self._model.problem.names.shape
+        pair = np.concatenate([placement.pair for placement in placements])
+        node, site = pairs.node[pair].astype(np.int64), pairs.site[pair].astype(np.int64)
+        content = np.arange(len(placements)).repeat([each.pair.size for each in placements])
+        return Shares(
+            shape, node, site, content, np.concatenate([each.share for each in placements])
+        )
 
     def fitted(
         self, placed: Sequence[ContentPlan], work: float, budget: Budget
@@ -76,7 +95,7 @@ class Contents:
         by_slots = np.argsort(-load, kind="stable").tolist()
         by_bits = np.argsort(-load * model.bits**1.5, kind="stable").tolist()
         order = list(dict.fromkeys(np.ravel([by_bits, by_slots], "F").tolist()))
-        takers = _TAKERS * (1 + bool(model.bits.any()))
+        takers = _TAKERS * (1 + model.limits_bandwidth)
         for portion, sacrifice in ((0.25, 0), (1.0, 0), (1.0, 0), (1.0, 1), (1.0, 2)):
             for content in order:
                 slots, bandwidth = self.slots_over(placed), self.bandwidth_over(placed)
@@ -92,6 +111,32 @@ class Contents:
                 lost = 2 if new.overflow > old.overflow + DUST else new.shortfall > old.shortfall
                 if lost <= sacrifice and (gives or new.cost < old.cost):
                     placed[content] = new
+        return placed
+
+    def rerouted(self, placed: Sequence[ContentPlan], budget: Budget) -> list[ContentPlan]:
+        """If bandwidth may be why some overflow, route those and the busiest contents together."""
+        model, placed = self._model, list(placed)
+        if not (
+            model.limits_bandwidth and any(each.overflow for each in placed) and budget.seconds
+        ):
+            return placed
+        over = self.bandwidth_over(placed)
+        if (over < -0.01 * model.bandwidth.clip(max=1e15)).all():
+            return placed
+        busy = model.bits * model.load.size.sum(axis=1)
+        order = np.argsort(
+            -busy * [1 + 1e3 * bool(each.overflow) for each in placed], kind="stable"
+        )
+        count = max(_REROUTED_PAIRS // model.pairs.node.size, 2)
+        chosen = {content: placed[content] for content in order[:count].tolist()}
+        theirs = sum(model.bits[content] * each.carried for content, each in chosen.items())
+        budget.spend(len(chosen) / len(placed))
+        with suppress(ArithmeticError):
+            shares = rerouted(model, chosen, (theirs - over).clip(min=0), budget.seconds / 2)
+            for content, share in shares.items():
+                old = placed[content]
+                own = self._each[content]
+                placed[content] = costed(own, old.replicas, share, old.worth, old.shortfall)
         return placed
 
     def secured(

@@ -24,20 +24,20 @@ from controller.solvers.decomposition.subproblem import ContentPlan, SubproblemR
 from controller.solvers.decomposition.warm_start import WarmStart
 from controller.solvers.incumbent import Incumbent
 
-_STEPS = (96, 192, 256)
-_DIVE_STEPS = (48, 96, 128)
-_MOVES = (4, 30, 80, 160, 320)
+_STEPS = (32, 96, 192, 256)
+_DIVE_STEPS = (32, 48, 96, 128)
+_MOVES = (0, 8, 30, 80, 160, 320)
 """For each round; the last stands for all that follow."""
 _FITTING_MOVES = 60
-_FIRST_TRADE = 3
-"""Before this round, the search of each content gains more."""
+_FIRST_SHAKE, _FIRST_TRADE = 2, 4
+"""The rounds from which those stages are worth their time."""
 _CHEAP = 1_000_000
 """Moves times (node, site, content) in reach that take too little time to be worth rationing."""
-_LEAST_WORK = 50
-"""With less left, another round would end before it had gained anything."""
+_ONE_ROUND = 80
+"""So little work goes furthest in a single round."""
 _SETTLED = 5e-5
 """A rise in the bound, over a round, that is not worth waiting for more of."""
-_PATIENCE = 4
+_PATIENCE = 5
 """Rounds in a row that may bring nothing; more, if it took more to get this far."""
 _PROGRESS = 1e-5
 """The share of the cost that counts as something."""
@@ -100,18 +100,18 @@ class _Decomposition:
 
     def _rounds(self) -> Outcome:
         best, budget = self._best, self._budget
-        idle = 0
-        for number in itertools.count():
-            if number and budget.work < _LEAST_WORK:
-                return "work_limit"
-            moves = max(_for_round(_MOVES, number), min(_CHEAP // (self._model.arcs + 1), 80))
-            before = best.value
+        idle, single = 0, budget.work < _ONE_ROUND
+        for number in itertools.count(single and not self._last):
+            cheap = _ONE_ROUND if single else min(_CHEAP // (self._model.arcs + 1), _ONE_ROUND)
+            before, moves = best.value, max(_for_round(_MOVES, number), cheap)
             for stage in (self._relax, self._start_afresh, self._search_on, self._trade):
                 stage(number, moves)
                 if best.within(self._gap):
                     return "optimal"
                 if self._late or not budget.seconds or (budget.work < 1 and self._placed):
                     return budget.outcome()
+            if single:
+                return "work_limit"
             idle = 0 if best.value < before * (1 - _PROGRESS) else idle + 1
             if idle >= max(_PATIENCE, number + 1 - idle):
                 break
@@ -136,10 +136,10 @@ class _Decomposition:
             astray = np.maximum(np.abs(last - source.replicas) - 1, 0).sum(axis=1)
             for content in np.flatnonzero(astray < 0.5 + _DRIFT * last.sum(axis=1)).tolist():
                 old = self._last[content]
-                starts[content] = ContentPlan(old.replicas, old.share, old.worth)
+                starts[content] = ContentPlan(old.replicas, old.pair, old.share, old.worth)
         if wanting := [content for content in self._unfinished() if content not in starts]:
             steps, budget = _for_round(_DIVE_STEPS, number), self._budget.part(0.3)
-            dive = source.rounded(steps, budget, max(number - 2, 0), self._model.bandwidth)
+            dive = source.rounded(steps, budget, max(number - 3, 0))
             for content in wanting:
                 sketch = dive.sketch(content)
                 if (key := (content, sketch.replicas.tobytes())) not in self._started:
@@ -148,7 +148,7 @@ class _Decomposition:
         self._place({c: self._contents.task(c, start, moves) for c, start in starts.items()}, moves)
 
     def _search_on(self, number: int, moves: int) -> None:
-        if not number:
+        if number < _FIRST_SHAKE:
             return
         tasks = {c: self._contents.task(c, self._placed[c], moves) for c in self._unfinished()}
         self._place({c: replace(task, seed=number) for c, task in tasks.items()}, moves)
@@ -191,6 +191,7 @@ class _Decomposition:
     def _settle(self, placements: list[ContentPlan], moves: int) -> None:
         began, contents, moves = time.monotonic(), self._contents, min(moves, _FITTING_MOVES)
         placements = contents.fitted(placements, moves, self._budget)
+        placements = contents.rerouted(placements, self._budget)
         fits = contents.fit(placements)
         to_beat, secure = _total(self._fitting) if self._fitting else np.inf, False
         if fits and _total(placements) < to_beat:
@@ -199,9 +200,8 @@ class _Decomposition:
             self._fitting = placements if fits else self._fitting
             sound = secure and not any(each.overflow or each.shortfall for each in placements)
             replicas = np.array([placement.replicas for placement in placements])
-            share = np.array([placement.share for placement in placements])
             if sound or self._budget.seconds or not self._best.exists:
-                self._best.offer(replicas, share, sound=sound)
+                self._best.offer(replicas, contents.shares(placements), sound=sound)
         self._ending = max(self._ending, time.monotonic() - began)
 
     def _trade(self, number: int, moves: int) -> None:

@@ -37,7 +37,7 @@ _MOST_SUBSIDY = 3.0
 """Times a replica's price. More brings no replica sooner, and takes long to unwind."""
 _INERTIA = 0.6
 """Resistance of a share to change. Without it, a node with no variance would be all or nothing."""
-_NEAR_MISS = 0.1
+_NEAR_MISS = 0.05
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
 
@@ -81,7 +81,9 @@ class Terms(NamedTuple):
     """[site]: the mean load now, at the blend of steps that the toll is charged on."""
 
 
-_TRAVEL, _MEAN, _VARIANCE, _STIFFNESS, _TOLLED, _PROFIT = range(TERMS := 6)
+_TRAVEL, _VARIANCE, _STIFFNESS, _MEAN, _TOLLED = 0, 1, 2, 3, -1
+TERMS = 4
+"""And one more if bandwidth is limited. Otherwise there is no toll, and any row will do for it."""
 
 
 @kernel
@@ -115,6 +117,7 @@ def step(
     `pull` draws counts to whole numbers, and `lean` [site] tilts them up or down meanwhile.
     """
     values, fill, node = terms.values, at.fill, terms.node
+    profits = np.empty(node.size, np.float32)
     served, net = np.zeros(at.reward.size), np.empty(3)
     for site in range(upkeep.size):
         if counts.at_most[site] == 0:
@@ -123,7 +126,7 @@ def step(
         charge = np.float32(toll[site])
         for arc in range(first, last):
             travel = values[_TRAVEL, arc] + charge * values[_TOLLED, arc]
-            values[_PROFIT, arc] = np.float32(at.reward[node[arc]]) - travel
+            profits[arc] = np.float32(at.reward[node[arc]]) - travel
 
         count = at.replicas[site]
         middle = max(np.rint(count), 1.0)
@@ -135,7 +138,7 @@ def step(
             curve = worth * flat
             load = variance = slope = earned = _ZERO
             for arc in range(first, last):
-                mean, profit = values[_MEAN, arc], values[_PROFIT, arc]
+                mean, profit = values[_MEAN, arc], profits[arc]
                 give = _ONE / (curve * values[_VARIANCE, arc] + values[_STIFFNESS, arc])
                 wish = (profit + values[_STIFFNESS, arc] * fill[row, arc] - worth * mean) * give
                 share = wish if wish > _ZERO else _ZERO
@@ -232,25 +235,26 @@ def review(
     old_place, old_fill = np.empty(end + 1, np.uint32), np.empty((3, end), np.float32)
     for arc in range(end):
         old_place[arc] = at.place[arc]
-        for row in range(3):
+    for row in range(3):
+        for arc in range(end):
             old_fill[row, arc] = at.fill[row, arc]
     old_place[end] = pairs.node.size
     stake, response, sums = np.empty(nodes), np.zeros(nodes), np.empty((3, steps))
     for i in range(nodes):
         stake[i] = max(load.size[i] + 0.05 * sites / nodes, at.reward[i])
 
-    old = arc = 0
+    old, arc, limited = 0, 0, len(values) > TERMS
     for site in range(sites):
         for step in range(steps):
             sums[0, step] = sums[1, step] = sums[2, step] = 0.0
         ahead = old
         while old_place[ahead] < pairs.site_first[site + 1]:
-            node = pairs.node[pairs.by_site[old_place[ahead]]]
-            share, mixed = 1e-6, 0.0
+            node = pairs.node_by_site[old_place[ahead]]
+            share = mixed = 0.0
             for row in range(3):
                 share += old_fill[row, ahead] / 3
                 mixed += old_fill[row, ahead] * at.mix[site, row]
-            for step in range(steps):
+            for step in range(steps if share > 0 else 0):
                 sums[0, step] += share * load.mean[step, node]
                 sums[1, step] += (share * load.margin[step, node]) ** 2
                 sums[2, step] += mixed * load.mean[step, node]
@@ -266,19 +270,23 @@ def review(
         start, lowest = arc, min(at.worth[site, 0], at.worth[site, 1], at.worth[site, 2])
         at.first[site], terms.tolled[site] = start, 0.0
         for place in range(pairs.site_first[site], pairs.site_first[site + 1]):
-            pair = pairs.by_site[place]
-            node = pairs.node[pair]
+            node = pairs.node_by_site[place]
             known = old_place[old] == place
             old += known
             in_use = (
                 known and old_fill[0, old - 1] + old_fill[1, old - 1] + old_fill[2, old - 1] > 0
             )
-            travel = load.rate[node] * pairs.length[pair]
+            travel = load.rate[node] * pairs.length_by_site[place]
             mean = margin = tolled = 0.0
-            for step in range(steps):
-                mean += at.blend[site, step] * load.mean[step, node]
-                margin += at.blend[site, step] * load.margin[step, node]
-                tolled += toll_blend[step, site] * load.mean[step, node]
+            # Not a loop over a range, which would be set up for vectors far longer than this.
+            step = steps
+            while step:
+                step -= 1
+                if at.blend[site, step] > 0:
+                    mean += at.blend[site, step] * load.mean[step, node]
+                    margin += at.blend[site, step] * load.margin[step, node]
+                if limited:
+                    tolled += toll_blend[step, site] * load.mean[step, node]
             offer = at.reward[node] + _NEAR_MISS * stake[node]
             asked = travel + lowest * mean + toll[site] * tolled
             if counts.at_most[site] > 0 and (in_use or offer > asked):

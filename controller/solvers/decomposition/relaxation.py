@@ -45,6 +45,7 @@ _LEAN = 0.3
 _STRIDE = 2
 """Steps that each content takes between two changes of the prices."""
 _REVIEW_EVERY = 16
+_RAMP = np.arange(1, _REVIEW_EVERY + 1) / _REVIEW_EVERY
 _FLOWS_EVERY = 2
 """Reviews between two searches for broken rows by maximum flow."""
 _WORTH_THREADS = 100_000
@@ -84,10 +85,10 @@ class Relaxation:
         (contents, steps, nodes), sites = model.load.mean.shape, model.slots.size
         count = model.pairs.node.size
         self._threads = min(threads, contents) if model.arcs >= _WORTH_THREADS else 1
-        self._spread = spread if self._threads > 1 else map
+        self._spread = spread
         self._terms = Terms(
             np.empty((contents, count), np.uint32),
-            np.empty((contents, TERMS, count), np.float32),
+            np.empty((contents, TERMS + model.limits_bandwidth, count), np.float32),
             np.empty((contents, nodes)),
             np.empty((contents, sites, 3)),
             np.zeros((contents, steps, sites)),
@@ -150,14 +151,17 @@ class Relaxation:
             if not budget.seconds:
                 return
 
-    def rounded(self, steps: int, budget: Budget, seed: int, bandwidth: Floats) -> "Relaxation":
+    def rounded(self, steps: int, budget: Budget, seed: int) -> "Relaxation":
         """A copy whose counts have been drawn, ever harder, to whole numbers.
 
         Rewards and prices keep moving meanwhile, so one count's rounding is made up by others.
         Each seed but 0 leans the counts at random, and ends somewhere else.
         """
         dive = copy.copy(self)
-        dive._at, dive.prices = _copied(self._at), _copied(self.prices)
+        # The fills are most of the memory, and recover in a few steps, so the two share them.
+        own = ("reward", "short", "replicas", "worth", "mix", "blend")
+        dive._at = self._at._replace(**{name: getattr(self._at, name).copy() for name in own})
+        dive.prices = _copied(self.prices)
         dive.cover, dive.joint = _copied(self.cover), copy.copy(self.joint)
         lean = self._no_lean
         if seed:
@@ -167,7 +171,7 @@ class Relaxation:
             late = 1 - budget.seconds / seconds if 0 < seconds < np.inf else 0.0
             # The clock takes over only when it is well ahead, so that a timely dive repeats.
             before, pull = pull, max(batch / batches, 2 * late - 1)
-            dive._advance(before, pull, lean, budget, bandwidth)
+            dive._advance(before, pull, lean, budget)
             if pull >= 1:
                 break
         return dive
@@ -182,21 +186,21 @@ class Relaxation:
     def sketch(self, content: int) -> ContentPlan:
         share, worth = np.zeros(self._model.pairs.node.size), np.empty(self._model.slots.size)
         _sketch(self._model.pairs, self._at, content, share, worth)
-        return ContentPlan(np.rint(self.replicas[content]).astype(np.int64), share, worth)
+        counts = np.rint(self.replicas[content]).astype(np.int64)
+        pair = np.flatnonzero(share * (counts > 0)[self._model.pairs.site])
+        return ContentPlan(counts, pair, share[pair], worth)
 
     def _affordable(self, steps: int, budget: Budget) -> int:
         """In reviews, and at least one."""
         return max(int(min(steps, budget.work / STEP_WORK) / _REVIEW_EVERY + 0.5), 1)
 
-    def _advance(
-        self, pull: float, then: float, lean: Floats, budget: Budget, aim: Floats | None = None
-    ) -> None:
+    def _advance(self, pull: float, then: float, lean: Floats, budget: Budget) -> None:
         """Review, and take the steps up to the next review, as the pull rises to `then`."""
         model, prices = self._model, self.prices
         renewal = max(1 / (1 + self._reviews), 0.1)
         state = model.load, model.counts, self._at, self._terms, prices, model.bits
         self._each(_review, model.pairs, *state, renewal)
-        if model.bits.any():
+        if model.limits_bandwidth:
             busiest = np.einsum("c,clj->lj", model.bits, self._terms.carried).argmax(axis=0)
             prices.toll_blend[:] *= 1 - renewal
             prices.toll_blend[busiest, np.arange(busiest.size)] += renewal
@@ -204,8 +208,8 @@ class Relaxation:
             self._each(self._add_rows)
         self._reviews += 1
 
-        limits = model.slots, model.bandwidth if aim is None else aim
-        pulls = np.linspace(pull, then, _REVIEW_EVERY + 1)[1:] if then else _NO_PULL
+        limits = model.slots, model.bandwidth
+        pulls = pull + (then - pull) * _RAMP
         if self._threads == 1:
             _strides(0, 1, *state, self.cover, self.joint.subsidy, lean, pulls, *limits)
         for stride in pulls.reshape(-1, _STRIDE) if self._threads > 1 else ():
@@ -227,10 +231,10 @@ class Relaxation:
     def _each(self, function: Callable[..., None], *arguments: object) -> None:
         """Each thread takes the contents from a first one, in steps of the number of threads."""
         threads = self._threads
-        list(self._spread(lambda first: function(first, threads, *arguments), range(threads)))
-
-
-_NO_PULL = np.zeros(_REVIEW_EVERY)
+        if threads == 1:
+            function(0, 1, *arguments)
+        else:
+            list(self._spread(lambda first: function(first, threads, *arguments), range(threads)))
 
 
 def _copied(arrays: Arrays) -> Arrays:
@@ -285,7 +289,7 @@ def _send_whole(pairs: Pairs, load: Load, counts: Counts, at: Iterate) -> None:
                 at.replicas[c, pairs.site[chosen[node]]] += amount
         arc = 0
         for place in range(pairs.node.size):
-            if chosen[pairs.node[pairs.by_site[place]]] == pairs.by_site[place]:
+            if chosen[pairs.node_by_site[place]] == pairs.by_site[place]:
                 at.place[c, arc] = place
                 at.fill[c, 0, arc] = at.fill[c, 1, arc] = at.fill[c, 2, arc] = 1
                 arc += 1
@@ -308,7 +312,7 @@ def _rescale(pairs: Pairs, load: Load, counts: Counts, at: Iterate, size: Floats
         for site in range(sites):
             before = now = 0.1
             for arc in range(at.first[c, site], at.first[c, site + 1]):
-                node = pairs.node[pairs.by_site[at.place[c, arc]]]
+                node = pairs.node_by_site[at.place[c, arc]]
                 share = (at.fill[c, 0, arc] + at.fill[c, 1, arc] + at.fill[c, 2, arc]) / 3
                 before, now = before + share * size[c, node], now + share * load.size[c, node]
             count = max(at.replicas[c, site] * now / before, counts.at_least[c, site])

@@ -32,8 +32,9 @@ class ContentPlan:
 
     replicas: Ints
     """[site]"""
+    pair: Ints
     share: Floats
-    """[pair]"""
+    """Of each `pair`. The other pairs have none."""
     worth: Floats
     """[site]: what one more replica's capacity would save."""
     cost: float = np.inf
@@ -105,6 +106,21 @@ def improve(task: Task) -> SubproblemResult:
     return SubproblemResult(best, search.work, search.others)
 
 
+def costed(
+    content: Content,
+    counts: Ints,
+    share: Floats,
+    worth: Floats,
+    shortfall: float,
+    tried: Floats | None = None,
+) -> ContentPlan:
+    """`share` [pair] must keep the content's limits."""
+    carried, pair = np.zeros((len(content.load.mean), counts.size)), share.nonzero()[0]
+    cost, overflow = _cost(content.pairs, content.load, content.counts, counts, share, carried)
+    cost += overflow + SHORTFALL_PRICE * shortfall
+    return ContentPlan(counts, pair, share[pair], worth, cost, carried, overflow, shortfall, tried)
+
+
 class _Search:
     def __init__(self, task: Task) -> None:
         self._task, self._content = task, task.content
@@ -128,7 +144,9 @@ class _Search:
         worth, over = np.zeros((2, rows))
         worth[:sites] = start.worth
         reward = np.zeros(self._content.load.size.size)
-        found = Allocation(start.share.copy(), worth, np.zeros(rows, np.int64), over, reward)
+        share = np.zeros(pairs.node.size)
+        share[start.pair] = start.share
+        found = Allocation(share, worth, np.zeros(rows, np.int64), over, reward)
         reserve = Reserve(self._content.reserve, self._content.counts.at_most, *self._flows)
         value, shortfall = self._settle(counts, found, limits, reserve)
 
@@ -202,15 +220,8 @@ class _Search:
         return flow.top_up(*self._flows, reserve.at_most > 0, supply, NEGLIGIBLE)
 
     def _plan(self, walk: Walk, shortfall: float) -> ContentPlan:
-        content, share = self._content, walk.found.share.copy()
-        carried = np.zeros(self._task.toll.shape)
-        cost, overflow = _cost(
-            content.pairs, content.load, content.counts, walk.counts, share, carried
-        )
-        cost += overflow + SHORTFALL_PRICE * shortfall
-        worth = walk.found.worth[: walk.counts.size].copy()
-        figures = cost, carried, overflow, shortfall
-        return ContentPlan(walk.counts.copy(), share, worth, *figures, walk.tried)
+        counts, worth = walk.counts.copy(), walk.found.worth[: walk.counts.size].copy()
+        return costed(self._content, counts, walk.found.share, worth, shortfall, walk.tried)
 
     def _note_neighbours(self, plan: ContentPlan, tried: Floats) -> None:
         counts, sites = self._content.counts, plan.replicas.size

@@ -131,3 +131,45 @@ def test_room_for_the_mean_but_not_for_its_margin_is_no_room():
 
 def test_a_node_with_no_site_in_reach_goes_to_the_origin():
     assert verdict(problem([[np.inf]], [[50]]), [[0]], [[[0]]]) == []
+
+
+def narrow(*bandwidth):
+    return {"response_size": np.array([1 / 8]), "max_bandwidth": np.array(bandwidth, float)}
+
+
+@pytest.mark.parametrize(
+    ("bandwidth", "found"),
+    [
+        (90, []),
+        (89.9, ["site over max_bandwidth: s0"]),
+        (92, []),
+        (96, ["sent to origin despite room in reach: a0/c0"]),
+    ],
+)
+def test_bandwidth_holds_at_the_busiest_step_and_excuses_overflow(bandwidth, found):
+    case = problem([[1]], [[[100]], [[180]]], **narrow(bandwidth))
+    assert verdict(case, [[2]], [[[0.5]]]) == found
+
+
+@pytest.mark.parametrize(
+    ("changes", "wanted"),
+    [
+        ({}, True),
+        ({"survive": np.array([False])}, False),
+        ({"slots": [9, 1]}, False),
+        ({"at_most": np.array([[9], [1]])}, False),
+        (narrow(200, 100), False),
+        (narrow(200, 101), True),
+    ],
+)
+def test_a_shortfall_is_a_fault_only_if_one_more_replica_would_lessen_it(changes, wanted):
+    case = problem([[1, 2]], [[150]], **{"survive": np.array([True])} | changes)
+    found = verdict(case, [[2], [1]], [[[1], [0]]])
+    assert found == ["a site's loss is not survived for want of a replica: s1/c0"] * wanted
+
+
+def test_a_plan_held_as_shares_is_checked_without_its_full_array():
+    held = Plan(plan().replicas, plan().shares, plan().cost)
+    assert faults(CASE, held) == []
+    assert "share" not in vars(held)
+    assert np.array_equal(held.share, plan().share)
