@@ -17,9 +17,11 @@ from pathlib import Path
 
 import numpy as np
 
+from controller.base.links import Links
 from controller.control.placement.greedy import repaired
 from controller.control.placement.verify import faults
 from controller.control.routing import route
+from controller.solvers.precompile import compile_all
 from controller.solvers.problem_json import plan_to_json, read_problem
 from controller.solvers.process.parent import SolverFailed, SolverProcess
 from controller.solvers.solve import Options, Solution
@@ -85,7 +87,7 @@ def scip(problem, options, warm, report):
 def started(function=None):
     """A solver process that has finished starting."""
     solver = SolverProcess(function).__enter__()
-    time.sleep(1)
+    time.sleep(2)
     return solver
 
 
@@ -163,14 +165,16 @@ def after_drift(path, limit):
             row(name, held, f"{options.time_limit:g}", *_figures(solution.plan, took))
         solver.close()
 
+    links = Links.of(moved.distance)
+    current = plan.shares.on_pairs(links.node, links.site)
     began = time.monotonic()
     route(
-        distance=moved.distance,
+        links=links,
         capacity=plan.replicas * moved.capacity,
         mean=moved.mean[-1],
         std=moved.std[-1],
         z=moved.z,
-        current=plan.share,
+        current=current,
         min_shift=0.02,
     )
     print(f"\nRouting after the drift: {time.monotonic() - began:.2f} s")
@@ -188,6 +192,7 @@ def main():
     parser.add_argument("--check", metavar="PROGRAM", help="also run: PROGRAM problem plan")
     parser.add_argument("--warm", metavar="PROBLEM.json", help="time warm solves and routing")
     args = parser.parse_args()
+    compile_all()
     if args.problems:
         compare(args)
     if args.warm:
