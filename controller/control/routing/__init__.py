@@ -1,22 +1,42 @@
 """The fast loop: with the replicas fixed, revise the split for the latest demand."""
 
-from contextlib import suppress
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from controller.base.arrays import Bools, Floats, Ints
+from controller.base.compiled import promptly
 from controller.base.links import Links
-from controller.control.routing.local_search import diffused
-from controller.control.routing.lp import optimised
-from controller.control.routing.traffic import DUST, MOVE_PRICE, TOLERANCE, Traffic
+from controller.base.parallel import in_parts
+from controller.control.load import LARGE
+from controller.control.routing import damping
+from controller.control.routing.balance import balance
+from controller.control.routing.bandwidth import divide, sent, unlimited
+from controller.control.routing.overflow import Overflow, fit
+from controller.control.routing.traffic import (
+    DUST,
+    TOLERANCE,
+    Traffic,
+    Usage,
+    layout_of,
+    measure,
+    no_usage,
+    place_all,
+)
 
-__all__ = ["route"]
+__all__ = ["compile_routing", "route"]
 
-_ARCS_FOR_PROGRAMS = 40_000
-"""The most (node, site, content) in reach for which linear programs take well under a second."""
-_MARGIN_SLACK = 0.05
-"""The part of a margin that is not worth a move under `min_shift`."""
-_ARCS_PER_PROGRAM, _ARCS_PER_DIFFUSION = 1_000, 60_000
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_FEW = 5_000
+"""With so few shares, plain Python answers sooner than Numba compiles."""
+_STEPS, _STEPS_EACH = 40_000, 200
+"""Chains of moves in one call, and the least for one content. They bound the time, and the next
+sample carries on. Only margins and distance depend on them."""
+_DIVISIONS = 3
+"""How often the bandwidth is divided, since some contents do not use their part."""
 
 
 def route(
@@ -39,134 +59,159 @@ def route(
     [node, content]. Only mean demand that fits nowhere goes to the origin. A node keeps its
     `current` split exactly, unless it would move by `min_shift` or more, or a smaller move is
     needed against overload. Only `contents` are revised. Nothing goes where `down` [link, content]
-    is true. The mean load, at `bits` [content] a response, stays within `bandwidth` [site].
+    is true. The mean load, at `bits` [content] a response, stays within `bandwidth` [site], and so
+    does the margin where there is room.
     """
-    chosen = np.arange(mean.shape[1]) if contents is None else np.flatnonzero(contents)
-    share = _routed(links, capacity, mean, std, z, current, min_shift, chosen, down)
-    if bits is None or bandwidth is None or not np.isfinite(bandwidth).any():
-        return share
-    # A site that is over its bandwidth is given less capacity, which moves the excess on.
-    for _ in range(links.sites + 1):
-        load = links.by_site(share * mean[links.node])
-        sent = load @ bits
-        if not (over := sent > bandwidth * (1 + TOLERANCE)).any():
-            break
-        kept = np.divide(bandwidth, sent, out=np.ones_like(sent), where=over)[:, None]
-        capacity = np.where(over[:, None] & (bits > 0), load * kept, capacity)
-        chosen = np.union1d(chosen, np.flatnonzero((load * bits)[over].any(axis=0)))
-        share = _routed(links, capacity, mean, std, z, share, min_shift, chosen, down)
-    return share
-
-
-def _routed(
-    links: Links,
-    capacity: Floats,
-    mean: Floats,
-    std: Floats,
-    z: float,
-    current: Floats,
-    min_shift: float,
-    chosen: Ints,
-    down: Bools | None,
-) -> Floats:
-    share = current.copy()
-    share[np.ix_(~links.reach, chosen)] = 0
-    if not (chosen.size and links.reach.any()):
-        return share
-    width = int(links.by_node(links.reach.astype(float)).max())
-    link = links.start[:-1, None] + np.arange(width)
-    real = link < links.start[1:, None]
-    link *= real
-    real &= links.reach[link]
-    site, length = links.site[link], np.where(real, links.length[link], 0.0)
-    usable = real & (capacity.T[chosen] > 0).take(site, axis=1)
+    usable = (capacity > 0).take(links.site, axis=0)
+    usable &= links.reach[:, None]
     if down is not None:
-        usable &= ~down.T[chosen].take(link, axis=1)
-    demand = mean.T[chosen], max(z, 0) * std.T[chosen]
-    traffic = Traffic(site, length / (length.max() or 1.0), usable, capacity.T[chosen], *demand)
-    split = share.T[chosen].take(link, axis=1) * real
-
-    arcs = int(real.sum())
-    exact = arcs * len(split) <= _ARCS_FOR_PROGRAMS
-    batch = max(1, (_ARCS_PER_PROGRAM if exact else _ARCS_PER_DIFFUSION) // arcs)
-    misdirected = _misdirected(traffic, split)
-    unsettled = np.flatnonzero(misdirected.any(axis=1) | _improvable(traffic, split, min_shift))
-    for first in range(0, unsettled.size, batch):
-        some = unsettled[first : first + batch]
-        part, old, wrong = traffic.part(some), split[some], misdirected[some]
-        new = _proposal(part, old, min_shift, exact)
-        new = _without_small_moves(part, old, new, ~wrong, min_shift)
-        changed = wrong.any(axis=1) | _better(part, new, old)
-        split[some[changed]] = new[changed]
-    share[np.ix_(link[real], chosen)] = split[:, real].T
-    return share
+        usable[down] = False
+    if bits is None or bandwidth is None:
+        bits, bandwidth = np.zeros(mean.shape[1]), np.full(links.sites, np.inf)
+    traffic = Traffic(usable, _plain(capacity), _plain(mean), _plain(std), max(float(z), 0.0))
+    chosen = np.ones(mean.shape[1], bool) if contents is None else contents
+    limits = _plain(bits), _plain(bandwidth)
+    return _Revision(links, traffic, _plain(current), float(min_shift), chosen, *limits).split()
 
 
-def _misdirected(traffic: Traffic, split: Floats) -> Bools:
-    """[content, node]: splits that cannot stay, however small the change."""
-    total = np.einsum("cik->ci", split)
-    idle = (traffic.mean <= 0) & (total < 1 - TOLERANCE) & traffic.has_site
-    stray = ((split != 0) & ~(traffic.usable & (split > 0))).any(axis=2)
-    wrong: Bools = idle | stray | (total > 1 + TOLERANCE)
-    return wrong
+def compile_routing() -> None:
+    """Compile the kernels, or load them from the cache. Until then a small `route` is slow."""
+    one, links = np.ones((1, 1)), Links.of(np.ones((1, 1)))
+    traffic = Traffic(one > 0, one, 2 * one, one, 1.0)
+    revision = _Revision(links, traffic, one, 0.0, one[0] > 0, one[0], one[0] / 2)
+    revision.small = False
+    revision.split()
 
 
-def _improvable(traffic: Traffic, split: Floats, min_shift: float) -> Bools:
-    """[content]: whether a site is overloaded, or any traffic goes farther than it might."""
-    mean, margin = traffic.load(split)
-    nearest = np.take_along_axis(traffic.length[None], traffic.usable.argmax(axis=2)[..., None], 2)
-    far = (traffic.length > nearest + MOVE_PRICE) & (split >= max(min_shift, TOLERANCE))
-    return np.asarray(
-        (mean + margin > traffic.capacity * (1 + TOLERANCE)).any(axis=1)
-        | (traffic.unserved(split) > TOLERANCE).any(axis=1)
-        | far.any(axis=(1, 2))
-    )
+def _plain(values: Floats) -> Floats:
+    """Any other kind of array would have the kernels compiled again."""
+    ready = values.dtype == np.float64 and values.flags.carray
+    return values if ready else np.array(values, float, order="C")
 
 
-def _proposal(traffic: Traffic, current: Floats, min_shift: float, exact: bool) -> Floats:
-    # Whatever has no site to go to starts at the nearest one.
-    split = np.where(traffic.usable & (current > 0) & (traffic.mean > 0)[:, :, None], current, 0.0)
-    split /= np.maximum(np.einsum("cik->ci", split), 1.0)[:, :, None]
-    left = traffic.unserved(split)
-    content, node = np.nonzero(left > DUST)
-    split[content, node, traffic.usable[content, node].argmax(axis=1)] += left[content, node]
-    if exact:
-        with suppress(ArithmeticError):
-            return optimised(traffic, split)
-    return diffused(traffic, split, min_shift)
+class _Revision:
+    """One call of `route`. `share` is the split so far, and `usage` is always that of `share`."""
 
+    def __init__(
+        self,
+        links: Links,
+        traffic: Traffic,
+        current: Floats,
+        min_shift: float,
+        chosen: Bools,
+        bits: Floats,
+        bandwidth: Floats,
+    ) -> None:
+        self.layout, self.traffic, self.current = layout_of(links), traffic, current
+        self.min_shift, self.chosen, self.bits, self.bandwidth = min_shift, chosen, bits, bandwidth
+        self.limited = bool(bandwidth.min(initial=np.inf) < np.inf and bits.any())
+        self.small = current.size <= _FEW
+        self.share = current.copy()
+        self.usage = no_usage(*traffic.capacity.shape)
+        self.allowance = unlimited(*traffic.capacity.shape)
+        self.wrong = np.zeros(traffic.mean.shape, bool)
+        self.revised = np.zeros(len(chosen), bool)
 
-def _without_small_moves(
-    traffic: Traffic, current: Floats, split: Floats, may_stay: Bools, min_shift: float
-) -> Floats:
-    """Take back each move under `min_shift`, unless it relieves a site that needs it."""
-    stays = may_stay & ~(np.abs(split - current) >= max(min_shift, DUST)).any(axis=2)
-    # However small, a move is made that takes a node off the origin altogether.
-    stays &= (traffic.unserved(current) <= TOLERANCE) | (traffic.unserved(split) > TOLERANCE)
-    mean, margin = traffic.load(split)
-    slack = traffic.capacity * TOLERANCE
-    safe = np.maximum(mean + margin, traffic.capacity) + _MARGIN_SLACK * margin
-    relief = np.flatnonzero(split < current)
-    source, cell = relief // split.shape[2], traffic.cell.take(relief)
-    while True:
-        damped = np.where(stays[:, :, None], current, split)
-        damped_mean, damped_margin = traffic.load(damped)
-        worse = damped_mean + damped_margin > safe + slack
-        worse |= damped_mean > np.maximum(mean, traffic.capacity) + slack
-        needed = source[stays.take(source) & worse.take(cell)]
-        if not needed.size:
-            return damped
-        stays.put(needed, False)
+    def split(self) -> Floats:
+        usage, chosen = self.usage, self.chosen
+        self._each(place_all, chosen, self.share, self.wrong, self.revised)
+        self._measure(chosen | self.limited, self.share, usage)
+        short = usage.load + np.sqrt(usage.variance) > self.traffic.capacity * (1 + TOLERANCE)
+        self.revised |= chosen & (usage.detours | short.any(axis=0))
+        self._balance()
+        if self.revised.any():
+            self._fit()
+            self._undo_small_moves()
+            self._undo_unless_better()
+        return self.share
 
+    def _balance(self) -> None:
+        load, (allowed, reserve) = self.usage.load, self.allowance
+        rounds = _DIVISIONS if self.limited else 1
+        for _ in range(rounds):
+            if self.limited:
+                senders = load[self._short_of_bandwidth(self.usage)].any(axis=0) & (self.bits > 0)
+                self.revised |= self.chosen & senders
+            if not (count := np.count_nonzero(self.revised)):
+                return
+            self._divide_bandwidth()
+            steps = max(_STEPS_EACH, min(_STEPS // count, 4 * len(self.share))) // rounds
+            self._each(balance, self.revised, allowed, reserve, int(steps), self.share)
+            self._measure(self.revised, self.share, self.usage)
+            if not self.limited or not (load > allowed - 2 * reserve).any():
+                return
 
-def _better(traffic: Traffic, split: Floats, current: Floats) -> Bools:
-    """[content]: whether the first goal that differs by more than noise favours `split`."""
-    new, old = traffic.score(split), traffic.score(current)
-    noise = old * (0.0, 0.05, 1e-9)
-    noise[:, 0] = TOLERANCE * traffic.mean.sum(axis=1)
-    differs = np.abs(new - old) > noise
-    better: Bools = (differs & (new < old))[np.arange(len(new)), differs.argmax(axis=1)]
-    # A small node is not left at the origin just because it is small.
-    stranded = (traffic.unserved(current) > TOLERANCE).any(axis=1)
-    better |= stranded & (new[:, 0] <= DUST * traffic.mean.sum(axis=1))
-    return better
+    def _fit(self) -> None:
+        load, chosen, bandwidth = self.usage.load, self.chosen, self.bandwidth
+        over = (load > self.traffic.capacity * (1 + DUST)).any()
+        if not (over or (self.limited and (load @ self.bits > bandwidth).any())):
+            return
+        bits = self.bits * (chosen & self.limited)
+        others = np.minimum(load, self.traffic.capacity) @ (self.bits - bits)
+        state = Overflow(self.share, load, bits, np.maximum(bandwidth - others, 0), self.revised)
+        self._kernel(fit)(chosen.nonzero()[0], self.layout, self.traffic, state)
+        self._measure(self.revised, self.share, self.usage)
+
+    def _undo_small_moves(self) -> None:
+        self._divide_bandwidth()
+        known = self.usage, self.allowance, self.current, self.wrong, self.min_shift
+        self._each(damping.undo_small_moves, self.revised, *known, self.share)
+        self._measure(self.revised, self.share, self.usage)
+
+    def _undo_unless_better(self) -> None:
+        capacity, new, revised = self.traffic.capacity, self.usage, self.revised.nonzero()[0]
+        old = no_usage(*capacity.shape)
+        self._measure(self.revised | self.limited, self.current, old)
+        goals, keep = np.zeros((len(self.bits), 2, 3)), self.wrong.any(axis=0)
+        self._kernel(damping.judge)(revised, capacity, old, new, goals, keep)
+        served, together = new.load.sum(axis=0), np.zeros_like(keep)
+        if self.limited:
+            # One content may have made way for another. Then they stand or fall together.
+            load, variance = np.maximum(old.load, new.load), np.maximum(old.variance, new.variance)
+            if self._short_of_bandwidth(Usage(load, variance, *new[2:])).any():
+                together = self.revised & (self.bits > 0)
+                keep[together] = keep[together].any() or self._better_together(together, goals, old)
+        for c in revised:
+            keep[c] = keep[c] or (not together[c] and damping.better(goals[c], served[c]))
+        if (undone := self.revised & ~keep).any():
+            np.copyto(self.share, self.current, where=undone)
+
+    def _better_together(self, contents: Bools, goals: Floats, old: Usage) -> bool:
+        if (old.load @ self.bits > self.bandwidth * (1 + TOLERANCE)).any():
+            return True
+        bits, served = self.bits * contents, self.usage.load.sum(axis=0) * contents
+        total = goals[contents].sum(axis=0)
+        total[:, 0] = bits @ goals[:, :, 0]
+        requests_per_bit = served.sum() / (bits @ served + 1e-100)
+        for n, usage in enumerate((old, self.usage)):
+            mean, margin = self._kernel(sent)(usage, self.traffic.capacity, self.bits)
+            risks = map(self._kernel(damping.risk), mean, margin, self.bandwidth)
+            total[n, 1] += requests_per_bit * sum(risks)
+        return damping.better(total, float(bits @ served))
+
+    def _short_of_bandwidth(self, usage: Usage) -> Bools:
+        """[site]: the mean with its margin does not fit."""
+        mean, margin = self._kernel(sent)(usage, self.traffic.capacity, self.bits)
+        return mean + margin > self.bandwidth * (1 + TOLERANCE)
+
+    def _divide_bandwidth(self) -> None:
+        if self.limited:
+            limits = self.traffic.capacity, self.bits, self.bandwidth
+            self._kernel(divide)(self.usage, *limits, self.revised, self.allowance)
+
+    def _measure(self, contents: Bools, share: Floats, usage: Usage) -> None:
+        self._each(measure, contents, share, max(self.min_shift, TOLERANCE), usage)
+
+    def _each(self, kernel: Callable[..., None], contents: Bools, *arguments: Any) -> None:
+        """Run a kernel that treats each of `contents` by itself."""
+
+        def work(some: Ints) -> None:
+            self._kernel(kernel)(some, self.layout, self.traffic, *arguments)
+
+        if self.share.size < LARGE:
+            work(contents.nonzero()[0])
+        else:
+            in_parts(work, contents.nonzero()[0])
+
+    def _kernel(self, kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        return promptly(kernel) if self.small else kernel

@@ -1,18 +1,20 @@
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
+from controller.base.compiled import interpreted
 from controller.base.links import Links
 from controller.control import routing
+from controller.control.load import site_load
+from controller.control.routing.verify import split_faults
 from tests.support.problems import scattered
 
 INF = np.inf
 
 
-@pytest.fixture(autouse=True, params=["program", "diffusion"])
-def engine(request, monkeypatch):
-    if request.param == "diffusion":
-        monkeypatch.setattr(routing, "_ARCS_FOR_PROGRAMS", 0)
-    return request.param
+@pytest.fixture(autouse=True, scope="module")
+def compiled():
+    routing.compile_routing()
 
 
 def dense_route(distance, current, **others):
@@ -119,3 +121,172 @@ def test_any_split_becomes_a_lawful_one(seed):
     assert left.min() > -1e-4
     assert room.min() > -0.1
     assert not (usable & (left > 0.01)[:, None] & (room > 1)).any()
+
+
+def test_small_shares_fill_the_replicas_when_demand_dwarfs_them():
+    for current in ([[0, 0]], [[1, 0]], [[0.001, 0.001]]):
+        share = route([[1, 2]], [100, 100], [40_000], current, std=400)
+        assert share == pytest.approx(np.full((1, 2), 0.0025), rel=1e-3)
+
+
+def test_noise_is_pooled_when_that_makes_the_margins_fit():
+    share = route([[1, 2], [2, 1]], [100, 100], [70, 70], np.eye(2), std=18)
+    assert (70 * share.sum(axis=0) + 36 * np.linalg.norm(share, axis=0)).max() <= 100.01
+    assert np.diag(share).min() > 0.7
+
+
+def test_nodes_swap_full_sites_to_be_nearer():
+    share = route([[1, 2], [2, 1]], [100, 100], [100, 100], 1 - np.eye(2))
+    assert share == pytest.approx(np.eye(2))
+
+
+def limited(distance, bandwidth, mean, bits, capacity=1e6, std=0.0, current=None, **others):
+    """By default for fixed sites, which only their bandwidth limits."""
+    distance, mean = np.array(distance, float), np.array(mean, float)
+    shape = (*distance.shape, len(bits))
+    return dense_route(
+        distance=distance,
+        capacity=np.broadcast_to(capacity, shape[1:]),
+        mean=mean,
+        std=std * mean,
+        z=2.0,
+        current=np.zeros(shape) if current is None else current,
+        min_shift=0.02,
+        bits=np.array(bits),
+        bandwidth=np.array(bandwidth),
+        **others,
+    )
+
+
+def test_what_exceeds_a_bandwidth_spills_to_the_next_site():
+    share = limited([[1, 2, 3]], [100, 100, INF], [[50, 50]], [1, 4])
+    assert share[0] @ [50, 200] == pytest.approx([100, 100, 50], abs=0.1)
+
+
+def test_every_content_spills_from_the_node_with_the_shortest_detour():
+    share = limited([[1, 9], [1, 2]], [200, 200], [[60, 60], [60, 60]], [1, 1])
+    assert share[0, 0].tolist() == [1, 1]
+
+
+def test_a_content_makes_way_for_one_that_has_no_other_site():
+    capacity = [[500, 500, 0], [0, 500, 500], [0, 0, 500]]
+    share = limited([[1, 2, 3]], [100, 100, 100], [[100, 50, 25]], [1, 2, 4], capacity)
+    assert share[0] == pytest.approx(np.eye(3), abs=1e-4)
+
+
+def test_a_node_with_no_other_site_goes_first():
+    share = limited([[5, INF], [1, 2]], [100, 100], [[90, 0], [0, 200]], [1, 1])
+    assert share[0, 0, 0] == 1
+    assert 200 * share[1, :, 1] == pytest.approx([10, 100], abs=0.01)
+
+
+def test_the_margin_is_kept_on_the_bandwidth_where_there_is_room():
+    share = limited([[10, 11]], [100, 100], [[60, 40]], [1, 1], std=0.1)[0]
+    peak = share @ [60, 40] + 0.2 * np.linalg.norm(share * [60, 40], axis=1)
+    assert 98 < peak[0] <= 100.5
+    assert share.sum(axis=0) == pytest.approx(1)
+
+
+def test_a_shortage_of_margin_on_the_bandwidth_is_shared():
+    share = limited([[10, 11]], [100, 100], [[110, 80]], [1, 1], std=0.1)[0]
+    assert share @ [110, 80] == pytest.approx([95, 95], abs=1)
+
+
+def test_other_contents_stay_and_keep_their_bandwidth():
+    current = np.array([[[1.0, 1], [0, 0]]])
+    only = np.array([False, True])
+    share = limited([[1, 2]], [100, 100], [[80, 80]], [1, 1], current=current, contents=only)
+    assert share[0] == pytest.approx(np.array([[1, 0.25], [0, 0.75]]), abs=1e-3)
+
+
+def network(seed, nodes=12, sites=5, contents=3, noise=0.0):
+    """The arguments of `route`. Odd seeds are short of bandwidth at some sites."""
+    case, random = scattered(seed, nodes, sites, contents, reach=50), np.random.default_rng(seed)
+    links = Links.of(case.distance)
+    mean = case.demand * (random.random(case.demand.shape) > 0.1)
+    plenty = random.choice([0.7, 1.2, 2, 4]) * mean.sum(axis=0) / sites
+    bits = random.choice([0, 1, 3, 50], contents) * 8e3
+    bandwidth = random.choice([0, 0.5, 1, 1.5, 2, INF], sites) * (1 + mean.sum(0) @ bits / sites)
+    return {
+        "links": links,
+        "capacity": plenty * random.integers(0, 4, (sites, contents)) / 1.5,
+        "mean": mean,
+        "std": noise * mean * random.uniform(0.5, 2, mean.shape),
+        "z": 2.3,
+        "current": random.random((len(links), contents)) * random.choice([0, 0.3]),
+        "min_shift": 0.0,
+        "down": random.random((len(links), contents)) < 0.1,
+        "bits": bits,
+        "bandwidth": bandwidth if seed % 2 else np.full(sites, INF),
+    }
+
+
+def by_linear_programs(links, capacity, mean, down, bits, bandwidth, **_):
+    """The most that can be served, in bits if any, and the least travel that serves it."""
+    link, content = np.nonzero(~down)
+    node, site, size = links.node[link], links.site[link], np.maximum(bits, 1e3)[content] / 1e3
+    sources, cells = (each * len(bits) + content for each in (node, site))
+    finite = np.flatnonzero(np.isfinite(bandwidth))
+    rows = [sources == np.arange(mean.size)[:, None], cells == np.arange(capacity.size)[:, None]]
+    rows.append((site == finite[:, None]) * bits[content] / 1e3)
+    limits = np.concatenate([mean.ravel(), capacity.ravel(), bandwidth[finite] / 1e3])
+    most = linprog(-size, np.vstack(rows), limits).fun
+    least = linprog(links.length[link], np.vstack([*rows, -size]), [*limits, most * (1 - 1e-9)])
+    return -most * 1e3, least.fun
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_as_much_is_served_as_by_a_linear_program(noise):
+    for seed in range(100):
+        case = network(seed, noise=noise)
+        links, share, bits = case["links"], routing.route(**case), case["bits"]
+        load = site_load(links, share, case["mean"])
+        assert not list(split_faults(links, share, case["capacity"], case["down"])), seed
+        assert (load <= case["capacity"] * 1.0002).all(), seed
+        assert (load @ bits <= case["bandwidth"] * 1.0002 + 1e-3).all(), seed
+        most, _ = by_linear_programs(**case)
+        assert load.sum(axis=0) @ np.maximum(bits, 1e3) == pytest.approx(most, rel=3e-4), seed
+
+
+def test_traffic_travels_as_little_as_by_a_linear_program():
+    ratios = []
+    for seed in range(120):
+        case = network(seed)
+        case |= {"capacity": 3 * case["capacity"], "bandwidth": 2 * case["bandwidth"]}
+        links, share = case["links"], routing.route(**case)
+        travel = (links.length @ (share * case["mean"][links.node])).sum()
+        ratios.append(travel / by_linear_programs(**case)[1])
+    print(np.round(sorted(ratios[::2]), 3), np.round(sorted(ratios[1::2]), 3))
+    assert max(ratios[::2]) < 1.01
+
+
+def test_the_split_settles_while_demand_stands_still():
+    moving = []
+    for seed in range(200):
+        case = network(seed, noise=0.1) | {"min_shift": 0.02}
+        for n in range(12):
+            share = routing.route(**case)
+            if np.array_equal(share, case["current"]):
+                break
+            case["current"] = share
+        moving.append(n)
+    print(np.bincount(moving[::2]), np.bincount(moving[1::2]))
+    assert max(moving) < 4
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(6))
+def test_plain_python_gives_the_same_split(seed, monkeypatch):
+    case = network(seed, 6, 4, 2, noise=0.1) | {"min_shift": 0.02}
+    share = routing.route(**case)
+    monkeypatch.setattr(routing, "promptly", interpreted)
+    assert routing.route(**case) == pytest.approx(share, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_threads_give_the_same_split(seed, monkeypatch):
+    case = network(seed, 60, 8, 20, noise=0.1)
+    share = routing.route(**case)
+    monkeypatch.setattr(routing, "LARGE", 0)
+    assert np.array_equal(routing.route(**case), share)
