@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
 import numpy as np
 
 from controller.base.arrays import Ints
+from controller.base.cores import cores
 
 _PARTS_PER_THREAD = 4
 """More than one, since some parts take far longer than others."""
@@ -14,7 +14,7 @@ _PARTS_PER_THREAD = 4
 
 def in_parts(work: Callable[[Ints], object], items: Ints) -> None:
     """Call `work` on consecutive parts of `items`, several at a time, and wait for them all."""
-    threads = min(numba.config.NUMBA_NUM_THREADS, len(items))
+    threads = min(cores(), len(items))
     if threads <= 1:
         work(items)
         return

@@ -32,8 +32,8 @@ Result = TypeVar("Result")
 
 _FEW = 5_000
 """With so few shares, plain Python answers sooner than Numba compiles."""
-_STEPS, _STEPS_EACH = 40_000, 200
-"""Chains of moves in one call, and the least for one content. They bound the time, and the next
+_STEPS, _FEWEST_STEPS, _MOST_STEPS = 40_000, 200, 2_000
+"""Chains of moves in one call, and their range for one content. They bound the time, and the next
 sample carries on. Only margins and distance depend on them."""
 _DIVISIONS = 3
 """How often the bandwidth is divided, since some contents do not use their part."""
@@ -126,19 +126,19 @@ class _Revision:
         return self.share
 
     def _balance(self) -> None:
-        load, (allowed, reserve) = self.usage.load, self.allowance
+        load, allowance = self.usage.load, self.allowance
         rounds = _DIVISIONS if self.limited else 1
         for _ in range(rounds):
             if self.limited:
                 senders = load[self._short_of_bandwidth(self.usage)].any(axis=0) & (self.bits > 0)
                 self.revised |= self.chosen & senders
-            if not (count := np.count_nonzero(self.revised)):
+            if not (count := int(self.revised.sum())):
                 return
             self._divide_bandwidth()
-            steps = max(_STEPS_EACH, min(_STEPS // count, 4 * len(self.share))) // rounds
-            self._each(balance, self.revised, allowed, reserve, int(steps), self.share)
+            steps = min(max(_STEPS // count, _FEWEST_STEPS), _MOST_STEPS) // rounds
+            self._each(balance, self.revised, allowance, steps, self.share)
             self._measure(self.revised, self.share, self.usage)
-            if not self.limited or not (load > allowed - 2 * reserve).any():
+            if not self.limited or not (load > allowance.allowed - 2 * allowance.reserve).any():
                 return
 
     def _fit(self) -> None:
@@ -148,8 +148,9 @@ class _Revision:
             return
         bits = self.bits * (chosen & self.limited)
         others = np.minimum(load, self.traffic.capacity) @ (self.bits - bits)
-        state = Overflow(self.share, load, bits, np.maximum(bandwidth - others, 0), self.revised)
-        self._kernel(fit)(chosen.nonzero()[0], self.layout, self.traffic, state)
+        order, left = (-bits).argsort(kind="stable"), np.maximum(bandwidth - others, 0)
+        state = Overflow(order[chosen[order]], self.share, load, bits, left, self.revised)
+        self._kernel(fit)(self.layout, self.traffic, state)
         self._measure(self.revised, self.share, self.usage)
 
     def _undo_small_moves(self) -> None:
@@ -162,7 +163,7 @@ class _Revision:
         capacity, new, revised = self.traffic.capacity, self.usage, self.revised.nonzero()[0]
         old = no_usage(*capacity.shape)
         self._measure(self.revised | self.limited, self.current, old)
-        goals, keep = np.zeros((len(self.bits), 2, 3)), self.wrong.any(axis=0)
+        goals, keep = np.zeros((len(self.bits), 2, 3)), np.asarray(self.wrong.any(axis=0))
         self._kernel(damping.judge)(revised, capacity, old, new, goals, keep)
         served, together = new.load.sum(axis=0), np.zeros_like(keep)
         if self.limited:

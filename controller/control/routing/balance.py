@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from controller.base.arrays import Bools, Floats, Ints
 from controller.base.compiled import kernel
+from controller.control.routing.bandwidth import Allowance
 from controller.control.routing.traffic import DUST, MOVE_PRICE, TOLERANCE, Layout, Traffic
 
 _STEEPNESS = 40.0
@@ -22,8 +23,9 @@ _STEEPNESS = 40.0
 more when the whole margin is eaten."""
 _LEVEL = 0.02
 """Prices that differ by this part are not worth a move."""
-_POOLING_DOUBT = 0.1
-"""Likewise for the margin saved by mixing the nodes' noise, which fades as the move goes on."""
+_POOLING_DOUBT = 1 / 3
+"""Likewise for the margin saved by mixing the nodes' noise, which fades as the move goes on.
+With a third, a move must take twice as much noise from one site as it brings to the other."""
 _ROUNDS, _BISECTIONS = 3, 40
 
 _POOL = np.dtype(
@@ -33,8 +35,9 @@ _POOL = np.dtype(
         ("capacity", float),
         ("depth", float),  # The margin that the site would have when full.
         ("ratio", float),  # If not 0, the margin is taken to be this times the load.
-        ("allowed", float),  # These two are the site's part of an `Allowance`.
+        ("allowed", float),  # These three are the site's part of an `Allowance`.
         ("reserve", float),
+        ("size", float),
         ("price", float),  # Of one more request a second.
         ("noise_price", float),  # Of two more units of variance.
     ]
@@ -83,14 +86,13 @@ def balance(
     contents: Ints,
     layout: Layout,
     traffic: Traffic,
-    allowed: Floats,
-    reserve: Floats,
+    allowance: Allowance,
     steps: int,
     share: Floats,
 ) -> None:
     """Improve `share` by up to `steps` chains for each of `contents`.
 
-    No site's mean load is raised above its capacity, or above what it is `allowed`.
+    No site's mean load is raised above its capacity, or above its `allowance` of bandwidth.
     """
     (nodes, sites), links = layout.link.shape, len(share)
     pools, chain = np.empty(sites, _POOL), np.empty(sites, _STOP)
@@ -115,7 +117,8 @@ def balance(
         for j in range(sites):
             pool = pools[j]
             pool["capacity"] = traffic.capacity[j, c]
-            pool["allowed"], pool["reserve"] = allowed[j, c], reserve[j, c]
+            pool["allowed"], pool["reserve"] = allowance.allowed[j, c], allowance.reserve[j, c]
+            pool["size"] = allowance.size[c]
         left = steps
         for number in range(_ROUNDS):
             # The first round only relieves sites, so that swaps cannot use up the steps before it.
@@ -164,7 +167,7 @@ def _prices(pool: Any, load: float, variance: float) -> tuple[float, float]:
     replicas = max(1 + _STEEPNESS * (load + margin - pool["capacity"]) / pool["depth"], 0.0)
     bandwidth = max(1 + _STEEPNESS * (1 + (load - pool["allowed"]) / pool["reserve"]), 0.0)
     noise_price = 0.0 if pool["ratio"] > 0 else replicas / pooled
-    return replicas * (1 + pool["ratio"]) + bandwidth, noise_price
+    return replicas * (1 + pool["ratio"]) + bandwidth * pool["size"], noise_price
 
 
 @kernel

@@ -13,16 +13,17 @@ _BY_LOAD = 0.9
 
 
 class Allowance(NamedTuple):
-    """[site, content], in requests a second."""
-
     allowed: Floats
-    """The most mean load. If every content keeps to it, the site keeps to its bandwidth."""
+    """[site, content]: the most mean load. If all keep to it, the site keeps to its bandwidth."""
     reserve: Floats
-    """The last part of `allowed`, which is the content's part of the site's margin."""
+    """[site, content]: the last part of `allowed`, which is kept for the site's margin."""
+    size: Floats
+    """[content]: of a response, where the one that a typical bit belongs to is 1."""
 
 
 def unlimited(sites: int, contents: int) -> Allowance:
-    return Allowance(np.full((sites, contents), np.inf), np.ones((sites, contents)))
+    cells = sites, contents
+    return Allowance(np.full(cells, np.inf), np.ones(cells), np.ones(contents))
 
 
 @kernel
@@ -51,11 +52,15 @@ def divide(
     """
     mean, margin = sent(usage, capacity, bits)
     (sites, contents), means, margins = capacity.shape, 1e-100, 0.0
-    demand = np.empty(contents)
+    demand, total, weighted = np.empty(contents), 0.0, 0.0
     for c in range(contents):
         demand[c] = 0.0
         for j in range(sites):
             demand[c] += usage.load[j, c]
+        if among[c]:
+            total, weighted = total + bits[c] * demand[c], weighted + bits[c] ** 2 * demand[c]
+    for c in range(contents):
+        into.size[c] = bits[c] * total / weighted if weighted > 0 else 1.0
     for j in range(sites):
         means, margins = means + mean[j], margins + margin[j]
     for j in range(sites):

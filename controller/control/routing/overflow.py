@@ -18,6 +18,8 @@ _ROUNDING = 1e-12
 
 
 class Overflow(NamedTuple):
+    contents: Ints
+    """Those to revise, the largest response first, since it frees most for the least travel."""
     share: Floats
     """[link, content]"""
     load: Floats
@@ -25,15 +27,15 @@ class Overflow(NamedTuple):
     bits: Floats
     """[content]: of one response, and 0 for a content that is not to be revised."""
     bandwidth: Floats
-    """[site]: what is left for the others."""
+    """[site]: what those contents leave for the rest."""
     changed: Bools
     """[content]"""
 
 
 @kernel
-def fit(contents: Ints, layout: Layout, traffic: Traffic, state: Overflow) -> None:
-    """Bring the mean load of `contents` within every limit, with the least sent to the origin."""
-    sites, width = state.load.shape
+def fit(layout: Layout, traffic: Traffic, state: Overflow) -> None:
+    """Bring the mean load within every limit, with the least sent to the origin."""
+    (sites, width), contents = state.load.shape, state.contents
     cells = sites * width
     parent, queue = np.empty(cells + sites, np.int64), np.empty(cells + sites, np.int64)
     for vertex in range(cells + sites):
@@ -135,7 +137,7 @@ def _search(
         done += 1
         if vertex >= cells:
             j = vertex - cells
-            for c in range(width):
+            for c in state.contents:
                 cell = j * width + c
                 sends = bits[c] > 0 and load[j, c] > _ROUNDING * capacity[j, c]
                 if sends and parent[cell] == _UNSEEN:
