@@ -4,6 +4,7 @@
 """
 
 import json
+import re
 import shutil
 import threading
 from contextlib import ExitStack, contextmanager
@@ -119,8 +120,10 @@ def test_the_site_agent_opens_its_state(agents):
 def test_the_access_agent_opens_its_state(agents):
     wait_until(lambda: agents.listener.latest("access/paris/status").get("epoch") == 7, "7", 10)
     text = (agents.folder / "split.conf").read_text()
-    for name, weight in ("ams", 6000), ("fra", 3000), ("origin", 1000):
-        assert f"server {name}.invalid:80 weight={weight};" in text
+    weights = dict(re.findall(r"server (\w+)\.invalid:80 weight=(\d+)", text))
+    total = sum(map(int, weights.values()))
+    shares = {name: int(weight) / total for name, weight in weights.items()}
+    assert shares == {"ams": 0.6, "fra": 0.3, "origin": 0.1}
 
 
 def test_what_the_agents_publish(agents):

@@ -135,14 +135,10 @@ class Nginx:
     def _servers(self, content: str, route: Route) -> list[str]:
         # nginx would give each address of a name the whole weight, so the agent divides it.
         shares: dict[str, float] = defaultdict(float)
-        resolved = False
         for site, share in route.shares.items():
             endpoints = self._usable(content, site)
             for endpoint in endpoints:
                 shares[endpoint.address] += share / len(endpoints)
-                resolved |= endpoint.resolved
-        if not resolved:
-            return [f"{at} weight={n}" for at, n in apportion(shares, _PARTS).items() if n]
         active = {at: n for at, n in small_weights(shares, _MOST_WEIGHT).items() if n}
         # With these nginx fails over by itself: between two probes, and while the agent is away.
         backups = dict.fromkeys(
