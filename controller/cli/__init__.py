@@ -15,6 +15,7 @@ from importlib.metadata import version
 from controller.errors import InputError, OperationError
 
 COMMANDS = {
+    "init": "write a first config from a running HAProxy",
     "run": "run the daemon",
     "demo": "watch the daemon steer a simulated fleet over MQTT",
     "check": "validate a config and print the settings in force",

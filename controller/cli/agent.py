@@ -57,6 +57,7 @@ def name(text: str) -> str:
 
 def _access(args: argparse.Namespace) -> None:
     from controller.agents.access.agent import AccessAgent
+    from controller.agents.access.haproxy_api import absolute
     from controller.agents.access.settings import AccessSettings
 
     settings = load_model(args.config, AccessSettings) if args.config else AccessSettings()
@@ -65,8 +66,8 @@ def _access(args: argparse.Namespace) -> None:
             raise InputError(
                 f"{args.config} steers {settings.proxies[0]}, so --haproxy cannot be given"
             )
-        if args.config and ("/" in socket or ":" not in socket):
-            socket = str(Path(socket.removeprefix("unix@")).absolute())
+        if args.config:
+            socket = absolute(socket)
         haproxy = settings.haproxy.model_copy(update={"socket": socket})
         settings = settings.model_copy(update={"haproxy": haproxy})
     settings = _prepared(

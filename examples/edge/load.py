@@ -1,6 +1,7 @@
 """Viewers: requests at a steady pace, each on a new connection and never repeated."""
 
 import asyncio
+import random
 import re
 import socket
 import time
@@ -9,16 +10,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from controller.base.names import ORIGIN
+from examples.edge.stack import HOST, OBJECTS, RATES
 from examples.edge.watch import Watch
 
-RATES = {"video": 30, "images": 20}
-"""Requests a second at each node, before the multiplier."""
-
-_OBJECTS = 50
 _MOST_OPEN = 40
 """On a machine that cannot keep up, the pace drops. A backlog would delay the MQTT messages that
 share this event loop, and requests would be compared with a split that had been replaced."""
 _SITE = re.compile(r"\r\nx-site: (\w+)", re.IGNORECASE)
+_CACHE = re.compile(r"\r\nx-cache: (\w+)", re.IGNORECASE)
 
 
 @dataclass
@@ -30,12 +29,19 @@ class Request:
     """The shares in force, if they were the same from the request to its answer."""
     site: str | None = None
     """Who gave the right answer, if anyone did."""
+    cache: str | None = None
+    """`HIT`, `MISS`, or `FULL` from one that was over its capacity. None if it met no cache."""
     done: bool = False
+
+    @property
+    def reached_origin(self) -> bool:
+        return self.site is not None and self.cache != "HIT"
 
 
 class Load:
-    def __init__(self, ports: Mapping[str, int], watch: Watch) -> None:
-        self._ports, self._watch = ports, watch
+    def __init__(self, ports: Mapping[str, int], watch: Watch, objects: int = OBJECTS) -> None:
+        self._ports, self._watch, self._objects = ports, watch, objects
+        self._random = random.Random(0)
         self.multiplier = 1.0
         self.requests: list[Request] = []
         self._open = 0
@@ -61,13 +67,14 @@ class Load:
     async def _send(self, node: str, content: str) -> None:
         request = Request(time.monotonic(), node, content)
         split = self._watch.in_force(node, content)
-        path = f"/{content}/{len(self.requests) % _OBJECTS}"
+        path = f"/{content}/{self._random.randrange(self._objects)}"
         self.requests.append(request)
         self._open += 1
         with suppress(OSError):
             head, _, body = (await get(self._ports[node], path)).partition("\r\n\r\n")
             if head[9:12] == "200" and body == path:
                 request.site = site[1] if (site := _SITE.search(head)) else ORIGIN
+                request.cache = cache[1] if (cache := _CACHE.search(head)) else None
         if split is self._watch.in_force(node, content):
             request.split = split
         self._open -= 1
@@ -77,11 +84,12 @@ class Load:
 async def get(port: int, path: str) -> str:
     """HTTP/1.0 on a bare socket, which leaves the processor to the servers."""
     loop, answer = asyncio.get_running_loop(), b""
+    request = f"GET {path} HTTP/1.0\r\nHost: {HOST}\r\nX-Viewer: yes\r\n\r\n"
     with socket.socket() as connection:
         connection.setblocking(False)
         async with asyncio.timeout(30):
             await loop.sock_connect(connection, ("127.0.0.1", port))
-            await loop.sock_sendall(connection, f"GET {path} HTTP/1.0\r\n\r\n".encode())
+            await loop.sock_sendall(connection, request.encode())
             while chunk := await loop.sock_recv(connection, 4096):
                 answer += chunk
     return answer.decode(errors="replace")

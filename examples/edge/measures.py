@@ -33,20 +33,28 @@ def share_error(requests: list[Request]) -> float:
     return max(100 * abs(gap) / totals[flow] for flow in gaps for gap in gaps[flow].values())
 
 
+def origin_share(requests: list[Request]) -> float:
+    """In percent: those that went there directly, or by way of a cache that was cold or full."""
+    return 100 * sum(request.reached_origin for request in requests) / len(requests)
+
+
 class Page:
-    """The sites' loads in /status.json, read several times a sample."""
+    """The sites' loads in /status.json, read twice a sample."""
 
     def __init__(self, port: int, sample_period: float) -> None:
         self._port, self._period = port, sample_period
         self._readings: list[tuple[float, dict[str, float]]] = []
         """Each with the time of the traffic that it tells of."""
+        self.stranded: float | None = None
+        """The share of demand that the worst loss of a site would leave with no capacity."""
 
     async def run(self) -> None:
         while True:
-            await asyncio.sleep(self._period / 4)
+            await asyncio.sleep(self._period / 2)
             try:
                 answer = await get(self._port, "/status.json")
-                sites = json.loads(answer.partition("\r\n\r\n")[2])["sites"]
+                status = json.loads(answer.partition("\r\n\r\n")[2])
+                sites, self.stranded = status["sites"], status["site_loss"]["share"]
             except (OSError, ValueError, KeyError):  # The controller is starting, or was killed.
                 continue
             loads = {site["name"]: site["load"] or 0.0 for site in sites}

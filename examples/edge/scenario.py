@@ -1,4 +1,4 @@
-"""Load that triples and falls, then faults at the sites, the proxies and the controller."""
+"""Load that triples and falls, with faults at the sites, the proxies and the controller."""
 
 import asyncio
 import math
@@ -8,17 +8,16 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from controller.base.names import ORIGIN
-from controller.errors import OperationError
-from examples.edge.load import RATES, Load, Request
-from examples.edge.measures import Page, Span, share_error, steady_spans
-from examples.edge.stack import BARE, CAPACITY, DISTANCES, GUIDED, SITES, Stack
+from examples.edge.load import Load, Request
+from examples.edge.measures import Page, Span, origin_share, share_error, steady_spans
+from examples.edge.stack import BARE, CAPACITY, DISTANCES, GUIDED, PATIENCE, RATES, SITES, Stack
 from examples.edge.watch import Watch
+
+LOSS_AT_PEAK = "site killed at the peak"
 
 _PEAK = 3
 _PEAK_REPLICAS = sum(math.ceil(_PEAK * len(DISTANCES) * RATES[c] / CAPACITY[c]) for c in RATES)
 """The fewest that can carry the peak."""
-_PATIENCE = 90.0
-"""Seconds that any one wait may take, which also bounds the load."""
 _SETTLING = 2.5
 """Samples for a change to pass through the reports and reach the page."""
 
@@ -44,12 +43,17 @@ class Phase:
     def failed(self, node: str) -> int:
         return sum(request.node == node and not request.site for request in self.requests)
 
+    @property
+    def overloaded(self) -> int:
+        """Requests that met a cache which was over its capacity."""
+        return sum(request.cache == "FULL" for request in self.requests)
+
 
 @dataclass
 class Outcome:
     phases: dict[str, Phase] = field(default_factory=dict)
     balancer_errors: list[str] = field(default_factory=list)
-    """Up to the first fault."""
+    """Up to the first fault of a balancer."""
     agent_mib: dict[str, float] = field(default_factory=dict)
     """The largest of each kind, at the peak."""
 
@@ -66,27 +70,35 @@ class Outcome:
             ):
                 if figure is not None and figure > limit:
                     broken.append(f"{name}: {words.format(figure)}")
+        loss = self.phases[LOSS_AT_PEAK]
+        if (share := origin_share(loss.requests)) >= 1:
+            broken.append(f"{LOSS_AT_PEAK}: {share:.1f}% of the requests reached the origin")
+        if loss.overloaded:
+            broken.append(f"{LOSS_AT_PEAK}: {loss.overloaded} requests met an overloaded cache")
         return broken
 
 
 class Scenario:
     def __init__(self, stack: Stack, pace: Pace, say: Callable[[str], None]) -> None:
-        self._stack, self._pace, self._say = stack, pace, say
+        self._stack, self._pace, self._say, self._until = stack, pace, say, stack.until
         self._watch = Watch(stack.ports["broker"])
         self._load = Load({node: stack.ports[node] for node in DISTANCES}, self._watch)
         self._page = Page(stack.ports["controller"], pace.sample_period)
         self._outcome = Outcome()
         self._began = self._phase_began = time.monotonic()
 
-    async def run(self) -> Outcome:
+    async def run(self, *, survive: bool = True) -> Outcome:
+        """Without `survive`, it ends once a site has been lost at the peak."""
         work = self._watch.run(), self._load.run(), self._page.run(), self._narrate()
         jobs = [asyncio.create_task(job) for job in work]
         try:
-            await self._rise_and_fall()
-            await self._lose_balancer()
-            await self._lose_link()
-            await self._lose_site()
-            await self._lose_control()
+            await self._rise(survive)
+            lost = await self._lose_site()
+            if survive:
+                await self._fall()
+                await self._lose_balancer(lost)
+                await self._lose_link(lost)
+                await self._lose_control()
             self._load.multiplier = 0
             await self._answered(self._load.requests)
             return self._outcome
@@ -95,51 +107,57 @@ class Scenario:
                 job.cancel()
             await asyncio.gather(*jobs, return_exceptions=True)
 
-    async def _rise_and_fall(self) -> None:
+    async def _rise(self, survive: bool) -> None:
         self._say("Traffic starts at the origin, and moves to the sites as replicas come up.")
         await self._until(self._off_origin, "the first replicas")
-        await self._until(self._shrunk, "fewer replicas")
+        await self._until(lambda: self._replicas < _PEAK_REPLICAS, "fewer replicas")
         await self._end("start", load_error=await self._hold())
 
         self._say("The load triples.")
         self._load.multiplier = _PEAK
         await self._until(lambda: self._replicas >= _PEAK_REPLICAS, "more replicas")
-        await self._end("peak", load_error=await self._hold())
+        load_error = await self._hold()
+        if survive:
+            await self._until(lambda: self._page.stranded == 0, "the reserve for a lost site")
+        await self._end("peak", load_error)
         for kind, names in (("access", DISTANCES), ("site", SITES)):
             self._outcome.agent_mib[kind] = max(map(self._stack.resident_mib, names))
 
+    async def _lose_site(self) -> str:
+        async def hold() -> None:
+            # Waiting for a steady split would dilute the origin's share. The next phase does that.
+            await asyncio.sleep(self._pace.hold)
+            await self._until(lambda: self._avoids(site) and self._off_origin(), "other replicas")
+
+        site = self._busiest(*DISTANCES)
+        self._say(f"At the peak, everything at {site} is killed: agent, balancer and replicas.")
+        self._stack.kill(site)
+        await self._outage(LOSS_AT_PEAK, site, hold)
+        return site
+
+    async def _fall(self) -> None:
         self._say("The load falls again.")
         self._load.multiplier = 1
-        await self._until(self._shrunk, "fewer replicas")
+        await self._until(lambda: self._replicas < _PEAK_REPLICAS, "fewer replicas")
         await self._end("fall", load_error=await self._hold())
         self._outcome.balancer_errors = self._stack.balancer_errors()
 
-    async def _lose_balancer(self) -> None:
-        site = self._busiest()
+    async def _lose_balancer(self, lost: str) -> None:
+        site = self._busiest(BARE)
         self._say(f"The balancer at {site} dies, while its agent lives.")
         self._stack.kill_balancer(site)
         await self._outage("balancer killed", site, self._hold)
         self._stack.mend_balancer(site)
-        await self._recovery()
+        await self._recovery(lost)
 
-    async def _lose_link(self) -> None:
+    async def _lose_link(self, lost: str) -> None:
         for node in DISTANCES:
             site = self._busiest(node)
             self._say(f"The proxy at {node} alone loses {site}.")
             await self._stack.connect(node, site, reachable=False)
             await self._outage(f"{node} loses a site", site, self._hold, node)
             await self._stack.connect(node, site, reachable=True)
-            await self._recovery()
-
-    async def _lose_site(self) -> None:
-        async def hold() -> float:
-            await self._until(lambda: self._avoids(site) and self._off_origin(), "other replicas")
-            return await self._hold()
-
-        site = self._busiest()
-        self._say(f"Everything at {site} is killed: agent, balancer and replicas.")
-        self._stack.kill(site)
-        await self._outage("site killed", site, hold)
+            await self._recovery(lost)
 
     async def _lose_control(self) -> None:
         self._say("The controller and the broker are killed.")
@@ -150,7 +168,7 @@ class Scenario:
         await asyncio.sleep(self._pace.hold)
         await self._end("controller and broker killed")
 
-        site = self._busiest()
+        site = self._busiest(BARE)
         self._say(f"With neither of them there, everything at {site} is killed.")
         self._stack.kill(site)
         await self._outage("then a site killed", site, lambda: asyncio.sleep(self._pace.hold))
@@ -160,7 +178,7 @@ class Scenario:
     ) -> None:
         """Sees the loss of `site` through, from the health check at `node` that finds it."""
         api = self._stack.haproxy(node)
-        async with asyncio.timeout(_PATIENCE):
+        async with asyncio.timeout(PATIENCE):
             while all(each.servers[site].usable for each in (await api.read())[1].values()):
                 await asyncio.sleep(0.05)
         found = time.monotonic()
@@ -170,8 +188,9 @@ class Scenario:
         # Until the health check, the requests for a lost site are not where the split has them.
         phase.share_error = None
 
-    async def _recovery(self) -> None:
-        await self._until(lambda: self._watch.all_up() and self._off_origin(), "the recovery")
+    async def _recovery(self, lost: str) -> None:
+        """Waits for all the sites but the one that is `lost` for good."""
+        await self._until(lambda: self._watch.down() == {lost} and self._off_origin(), "recovery")
         began = time.monotonic()
         await self._until(lambda: bool(self._steady(began)), "a steady split")
         earlier = self._outcome.phases.pop("recoveries", Phase([], 0))
@@ -179,16 +198,13 @@ class Scenario:
         phase.requests += earlier.requests
         phase.share_error = None
 
-    def _busiest(self, node: str = BARE) -> str:
-        recent = Counter(r.site for r in self._load.requests[-100:] if r.node == node)
+    def _busiest(self, *nodes: str) -> str:
+        recent = Counter(r.site for r in self._load.requests[-100:] if r.node in nodes)
         return max(SITES, key=lambda site: recent[site])
 
     @property
     def _replicas(self) -> int:
         return sum(self._watch.ready.values())
-
-    def _shrunk(self) -> bool:
-        return self._replicas < _PEAK_REPLICAS
 
     def _splits(self) -> list[dict[str, float] | None]:
         return [self._watch.in_force(node, content) for node in DISTANCES for content in RATES]
@@ -227,15 +243,6 @@ class Scenario:
 
     async def _answered(self, requests: list[Request]) -> None:
         await self._until(lambda: all(request.done for request in requests), "the answers")
-
-    async def _until(self, condition: Callable[[], bool], what: str) -> None:
-        deadline = time.monotonic() + _PATIENCE
-        while not condition():
-            self._stack.check()
-            if time.monotonic() > deadline:
-                log = self._stack.log("controller")[-3000:]
-                raise OperationError(f"gave up waiting for {what}. The controller said:\n{log}")
-            await asyncio.sleep(0.05)
 
     async def _narrate(self) -> None:
         step = 2 * self._pace.sample_period

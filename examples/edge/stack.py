@@ -1,5 +1,6 @@
 """Mosquitto, the daemon, two HAProxy access nodes, three sites of nginx caches, and an origin."""
 
+import asyncio
 import os
 import random
 import shutil
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -21,10 +23,15 @@ from controller.base.durations import format_duration
 from controller.errors import OperationError
 
 PACKAGES = {"mosquitto": "mosquitto", "haproxy": "haproxy", "nginx": "nginx-light"}
+RATES = {"video": 30, "images": 20}
+"""Requests a second at each node, before the load's multiplier."""
 CAPACITY = {"video": 25, "images": 30}
-DISTANCES = {"paris": {"ams": 9, "fra": 14, "waw": 30}, "berlin": {"ams": 16, "fra": 12, "waw": 10}}
-SITES = {"ams": 4, "fra": 8, "waw": 4}
-"""With their slots. The nearest sites fill up at the peak, so the splits are true fractions."""
+"""Requests a second that one replica serves."""
+DISTANCES = {"paris": {"ams": 30, "fra": 9, "waw": 20}, "berlin": {"ams": 30, "fra": 10, "waw": 12}}
+SITES = {"ams": 8, "fra": 8, "waw": 8}
+"""With their slots. The nearest site fills up at the peak, so the splits are true fractions."""
+HOST, OBJECTS = "www.example.com", 10
+"""A replica prefetches this many objects of its content."""
 
 GUIDED, BARE = DISTANCES
 """The first node has the guide's config. The second has health checks, but no retries and no
@@ -34,6 +41,21 @@ _ROOT = Path(__file__).parents[2]
 _SITE_EXAMPLE = _ROOT / "config" / "site"
 _CLI = [sys.executable, "-m", "controller"]
 
+PATIENCE = 90.0
+"""Seconds that any one wait may take, which also bounds the load."""
+
+_LIMIT = """\
+    # Only viewers count. A replica can absorb a second's worth of requests above its rate.
+    limit_req_zone $http_x_viewer zone=capacity:64k rate={rate}r/s;
+    limit_req zone=capacity burst={rate} nodelay;
+    limit_req_log_level info;
+    server {
+        error_page 503 = /full;
+        location = /full {
+            proxy_pass http://{origin}$request_uri;
+            add_header X-Cache FULL;
+        }
+"""
 _BARE_DEFAULTS = """\
     option httpchk GET /healthz
     default-server check inter 1s fall 2 rise 2
@@ -77,10 +99,9 @@ def check_programs() -> None:
 
 
 def guide_defaults() -> str:
-    """The lines that docs/haproxy.md adds to `defaults`, but for the state file."""
+    """The lines that docs/haproxy.md adds to `defaults`."""
     guide = (_ROOT / "docs" / "haproxy.md").read_text(encoding="utf-8")
-    lines = guide.partition("\ndefaults\n")[2].partition("```")[0].splitlines(keepends=True)
-    return "".join(line for line in lines if "server-state" not in line)
+    return guide.partition("\ndefaults\n")[2].partition("```")[0]
 
 
 def free_ports(count: int) -> int:
@@ -95,15 +116,23 @@ def free_ports(count: int) -> int:
 
 def kill_site(state_dir: Path) -> None:
     """End the replicas and the balancer of a site agent, which outlive it by design."""
-    for path in (*state_dir.glob("replicas/*/pid"), *state_dir.glob("balancer/nginx.pid")):
+    for path in (*state_dir.glob("balancer/nginx.pid"), *state_dir.glob("replicas/*/pid")):
         with suppress(OSError, IndexError):
             signal_group(int(path.read_text().split()[0]), signal.SIGKILL)
             path.unlink()
 
 
 class Stack:
-    def __init__(self, sample_period: float, solver: str) -> None:
+    def __init__(
+        self,
+        sample_period: float,
+        solver: str,
+        capacity: Mapping[str, int] = CAPACITY,
+        **settings: Any,
+    ) -> None:
+        """`settings` replace those of the controller's config."""
         self._period, self._solver = sample_period, solver
+        self._capacity, self._settings = capacity, settings
         self.folder = Path(tempfile.mkdtemp(prefix="cdn-edge-"))
         # When root starts nginx, its workers run as nobody.
         self.folder.chmod(0o755)
@@ -117,7 +146,7 @@ class Stack:
         try:
             self._start_broker()
             self._start_origin()
-            self._start_controller()
+            self._start("controller", *_CLI, "run", "--config", self._controller_config())
             for site in SITES:
                 self._start_site(site)
             for node in DISTANCES:
@@ -139,6 +168,11 @@ class Stack:
         process.wait()
         if name in SITES:
             kill_site(self.folder / name / "state")
+
+    def reconfigure(self, **settings: Any) -> None:
+        self._settings |= settings
+        self._controller_config()
+        self._processes["controller"].send_signal(signal.SIGHUP)
 
     def kill_balancer(self, site: str) -> None:
         """Its config is put aside, or the site's agent would start it again at once."""
@@ -165,6 +199,15 @@ class Stack:
         for name, process in self._processes.items():
             if process.poll() is not None:
                 raise OperationError(f"{name} has exited:\n{self.log(name)[-2000:]}")
+
+    async def until(self, condition: Callable[[], object], what: str) -> None:
+        deadline = time.monotonic() + PATIENCE
+        while not condition():
+            self.check()
+            if time.monotonic() > deadline:
+                log = self.log("controller")[-3000:]
+                raise OperationError(f"gave up waiting for {what}. The controller said:\n{log}")
+            await asyncio.sleep(0.05)
 
     def log(self, name: str) -> str:
         return (self.folder / f"{name}.log").read_text(errors="replace")
@@ -210,31 +253,46 @@ class Stack:
         config = self._write("origin.conf", _ORIGIN.format(port=port))
         self._start("origin", "nginx", "-e", "stderr", "-p", self.folder, "-c", config, port=port)
 
-    def _start_controller(self) -> None:
+    def _controller_config(self) -> Path:
+        rollout = {
+            "warmup": self._samples(2),
+            "scale_down_delay": self._samples(4),
+            "grace": self._samples(4),
+            "ready_timeout": "60s",
+        } | self._settings.get("rollout", {})
         config = {
             "mqtt": {"port": self.ports["broker"]},
             "http": {"listen": f"127.0.0.1:{self.ports['controller']}"},
             "state_dir": "state",
             "sample_period": self._samples(1),
             "interval": self._samples(3),
-            "rollout": {
-                "warmup": self._samples(2),
-                "scale_down_delay": self._samples(4),
-                "ready_timeout": "60s",
-            },
+            "survive": 1,
+            # Samples this short are noisy, and shares are measured only under a steady split.
+            "routing": {"min_shift": 0.05},
             "costs": {"distance": 0.05},
             "solver": {"method": self._solver, "time_limit": "5s"},
-            "contents": {name: {"replica_capacity": rate} for name, rate in CAPACITY.items()},
+            "contents": {name: {"replica_capacity": rate} for name, rate in self._capacity.items()},
             "sites": {name: {"max_replicas": slots} for name, slots in SITES.items()},
             "access_nodes": {name: {"distances": row} for name, row in DISTANCES.items()},
         }
-        self._start("controller", *_CLI, "run", "--config", self._write("controller.yaml", config))
+        return self._write("controller.yaml", config | self._settings | {"rollout": rollout})
 
     def _start_site(self, site: str) -> None:
-        """The shipped example, with other ports and a shorter drain."""
+        """The shipped example, with other ports, a shorter drain, and a limit on each cache."""
         shutil.copytree(_SITE_EXAMPLE, self.folder / site, ignore=shutil.ignore_patterns("state"))
+        cache = (_SITE_EXAMPLE / "cache.conf").read_text()
+        self._write(f"{site}/cache.conf", cache.replace("    server {\n", _LIMIT))
+        contents = {
+            name: {
+                "host": HOST,
+                "prefetch": [f"/{name}/{number}" for number in range(OBJECTS)],
+                "vars": {"rate": str(rate)},
+            }
+            for name, rate in self._capacity.items()
+        }
         config = yaml.safe_load((_SITE_EXAMPLE / "agent.yaml").read_text()) | {
             "vars": {"listen": self._address(site), "origin": self._address("origin")},
+            "contents": contents,
             "state_dir": "state",
             "first_port": self._next_port,
             "max_replicas": SITES[site],
@@ -253,11 +311,14 @@ class Stack:
             text += "".join(f"    server {site} {self._address(site)} weight 0\n" for site in SITES)
             text += f"    server origin {self._address('origin')}\n"
             if node == GUIDED:
-                text += f"    server spare {self._address('origin')} backup\n"
+                text += "".join(
+                    f"    server {site}-backup {self._address(site)} backup no-check "
+                    f"track {content}/{site}\n"
+                    for site in (*SITES, "origin")
+                )
         config = self._write(f"{node}.cfg", text)
         self._start(f"{node}-haproxy", "haproxy", "-db", "-f", config, port=port)
-        names = self._write(f"{node}.yaml", {"haproxy": {"servers": {"spare": "origin"}}})
-        flags = "--node", node, "--haproxy", admin, "--period", self._samples(1), "--config", names
+        flags = "--node", node, "--haproxy", admin, "--period", self._samples(1)
         self._start(node, *self._agent("access"), *flags)
 
     def _agent(self, kind: str) -> list[str]:

@@ -1,13 +1,17 @@
 """What the controller and the agents say to each other."""
 
 import asyncio
+import math
 import time
+from collections import defaultdict
+from collections.abc import Iterable
 
 from controller.config.schema import Mqtt
 from controller.protocol.messages import AccessStatus, SiteStatus, SplitCommand, Topics
 from controller.protocol.mqtt import Connection, Incoming, stay_connected
+from examples.edge.stack import RATES
 
-_TRIM = 0.1
+_TRIM = 0.25
 
 
 class Watch:
@@ -19,7 +23,7 @@ class Watch:
         self.ready: dict[str, int] = {}
         """By site."""
         self.moves: list[float] = []
-        """When a node reported other health, or a share changed by more than a trim."""
+        """When a node reported other health, or a site's load changed by more than a trim."""
 
     async def run(self) -> None:
         async def listen(connection: Connection) -> None:
@@ -39,16 +43,21 @@ class Watch:
         shares = command.split[content]
         return None if shares.keys() & (status.down or {}).get(content, []) else shares
 
-    def all_up(self) -> bool:
-        return not any(status.down for status in self._statuses.values())
+    def down(self) -> set[str]:
+        """The sites that some proxy cannot use."""
+        lists = [
+            each for status in self._statuses.values() for each in (status.down or {}).values()
+        ]
+        return {site for sites in lists for site in sites}
 
     def _receive(self, message: Incoming) -> None:
         kind, name, _ = self._topics.parse(message.topic)
         moved = False
         if kind == "split":
-            command = SplitCommand.decode(message.payload)
-            moved = _shift(self._splits.get(name, command), command) > _TRIM
-            self._splits[name] = command
+            old = _loads(self._splits.values())
+            self._splits[name] = SplitCommand.decode(message.payload)
+            new = _loads(self._splits.values())
+            moved = any(not math.isclose(old[s], new[s], rel_tol=_TRIM) for s in {*old, *new})
         elif kind == "access_status":
             status = AccessStatus.decode(message.payload)
             before = self._statuses.get(name, status)
@@ -60,11 +69,10 @@ class Watch:
             self.moves.append(time.monotonic())
 
 
-def _shift(old: SplitCommand, new: SplitCommand) -> float:
-    """The largest change of a share, as a part of the larger of its two values."""
-    pairs = [
-        (old.split[content].get(site, 0.0), shares.get(site, 0.0))
-        for content, shares in new.split.items()
-        for site in shares.keys() | old.split[content].keys()
-    ]
-    return max(abs(a - b) / max(a, b) for a, b in pairs if a or b)
+def _loads(commands: Iterable[SplitCommand]) -> defaultdict[str, float]:
+    loads: defaultdict[str, float] = defaultdict(float)
+    for command in commands:
+        for content, shares in command.split.items():
+            for site, share in shares.items():
+                loads[site] += RATES[content] * share
+    return loads

@@ -10,7 +10,7 @@ import socket
 import subprocess
 import threading
 from collections import Counter, defaultdict
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import paho.mqtt.client as paho
@@ -120,6 +120,29 @@ def answers(port, count, path="/"):
     return Counter(get(port, path)[1] for _ in range(count))
 
 
+@contextmanager
+def viewers(port, paths):
+    """Yields a list that grows by (host, status, the Host that the origin saw, cache)."""
+    seen, stop = [], threading.Event()
+
+    def watch():
+        while not stop.wait(0.02):
+            for host, path in paths.items():
+                try:
+                    status, body, headers = get(port, path, {"Host": host})
+                    seen.append((host, status, body, headers["X-Cache"]))
+                except OSError as error:
+                    seen.append((host, error, None, None))
+
+    thread = threading.Thread(target=watch)
+    thread.start()
+    try:
+        yield seen
+    finally:
+        stop.set()
+        thread.join()
+
+
 class Nginx:
     """Runs the given `http` block."""
 
@@ -203,7 +226,8 @@ class Haproxy:
         self.config, self.state_file = folder / "haproxy.cfg", folder / "server-state"
         self.log = folder / "haproxy.log"
         self.config.write_text(
-            f"global\n nbthread 1\n maxconn 100\n stats socket {self.socket} level {level}\n"
+            f"global\n nbthread 1\n maxconn 100\n "
+            f"stats socket {self.socket} level {level} expose-fd listeners\n"
             f" stats socket 127.0.0.1:{self.admin_port} level {level}\n"
             f" server-state-file {self.state_file}\n log stdout format rfc3164 local0\n"
             "defaults\n mode http\n log global\n option httplog\n"
@@ -225,7 +249,7 @@ class Haproxy:
 
     def reload(self):
         old = self.process
-        self.start("-sf", str(old.pid))
+        self.start("-x", self.socket, "-sf", str(old.pid))
         old.wait(30)
 
     def ask(self, line):

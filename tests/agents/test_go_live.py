@@ -1,15 +1,14 @@
-"""An HAProxy that exists goes live on its own caches, under load, as docs/haproxy.md tells."""
+"""An HAProxy that exists goes live on its own caches, under load, with its own names and ACLs."""
 
 import json
 import os
-import threading
 from collections import Counter
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import yaml
 
 from examples.edge.stack import free_ports, guide_defaults
-from tests.agents.rig import Agent, Haproxy, Nginx, get
+from tests.agents.rig import Agent, Haproxy, Nginx, get, viewers
 from tests.support.servers import CLI, Service, wait_until
 
 CACHES = "ams1", "ams2", "fra1"
@@ -31,29 +30,6 @@ class Daemon(Service):
 
     def start(self):
         return self.launch(self._command, self._log, os.environ)
-
-
-@contextmanager
-def viewers(port):
-    """Yields a list that grows by (host, status, the Host that the origin saw, cache)."""
-    seen, stop = [], threading.Event()
-
-    def watch():
-        while not stop.wait(0.02):
-            for host, path in HOSTS.items():
-                try:
-                    status, body, headers = get(port, path, {"Host": host})
-                    seen.append((host, status, body, headers["X-Cache"]))
-                except OSError as error:
-                    seen.append((host, error, None, None))
-
-    thread = threading.Thread(target=watch)
-    thread.start()
-    try:
-        yield seen
-    finally:
-        stop.set()
-        thread.join()
 
 
 def existing_network(folder):
@@ -111,7 +87,7 @@ def test_from_shadow_mode_to_live_control_with_no_failed_request(folder, control
     with (
         caches,
         proxy,
-        viewers(proxy.port) as seen,
+        viewers(proxy.port, HOSTS) as seen,
         Agent(folder, controller.port, "access", "--node", "paris", *flags),
     ):
         with Daemon(folder / "controller.yaml", "--shadow"):

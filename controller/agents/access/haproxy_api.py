@@ -4,9 +4,10 @@ import asyncio
 import csv
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from controller.errors import OperationError
 
@@ -31,6 +32,7 @@ class Server:
     """Those that it was given and kept. It dips for a moment when one is retried."""
     configured: int = 1
     """Its weight in HAProxy's config."""
+    has_agent_check: bool = False
 
     @property
     def usable(self) -> bool:
@@ -41,14 +43,21 @@ class Server:
 class Backend:
     requests: int = 0
     response_bytes: int = 0
+    mode: str = ""
     algorithm: str = ""
     cookie: str = ""
     servers: dict[str, Server] = field(default_factory=dict)
 
 
+def absolute(socket: str) -> str:
+    """The same socket, from any working directory."""
+    return socket if _TCP.fullmatch(socket) else str(Path(socket.removeprefix("unix@")).absolute())
+
+
 class RuntimeApi:
-    def __init__(self, socket: str) -> None:
-        self._socket = socket
+    def __init__(self, socket: str, unmanaged: Collection[str] = ()) -> None:
+        """The `unmanaged` backends and their stick tables are left out of every answer."""
+        self._socket, self._unmanaged = socket, set(unmanaged)
 
     async def run(self, commands: Iterable[str]) -> str:
         """Returns what HAProxy said to them."""
@@ -69,17 +78,20 @@ class RuntimeApi:
         try:
             if not (found and state.endswith(_END)):
                 raise ValueError
-            return _boot(info), _backends(f"pxname,{table.partition(_END)[0]}", f"be_id {state}")
+            backends = _backends(f"pxname,{table.partition(_END)[0]}", f"be_id {state}")
         except (ValueError, LookupError, TypeError, csv.Error):
             raise OperationError(
                 f"{self._socket} did not answer as HAProxy's stats socket does: {answer[:60]!r}"
             ) from None
+        return _boot(info), {name: b for name, b in backends.items() if name not in self._unmanaged}
 
     async def sticky_tables(self) -> list[str]:
         """The stick tables that tie clients to servers, and not those that only count."""
         heading = re.compile(r"^# table: ([^,\s;]+),", re.MULTILINE)
         # HAProxy refuses a filter on what a table does not store. This one matches no entry.
-        tables = heading.findall(await self._ask("show table"))
+        tables = [
+            t for t in heading.findall(await self._ask("show table")) if t not in self._unmanaged
+        ]
         return heading.findall(
             await self.run(f"show table {t} data.server_id lt 0" for t in tables)
         )
@@ -117,6 +129,7 @@ def _backends(table: str, state: str) -> dict[str, Backend]:
             # stalls would look like a fall in demand.
             backend.requests, backend.response_bytes = int(row["stot"]), int(row["bout"])
             backend.algorithm, backend.cookie = row.get("algo") or "", row.get("cookie") or ""
+            backend.mode = row.get("mode") or ""
         else:
             backend.servers[row["svname"]] = Server(
                 # `weight` is lower than what was set while a server is in slow start.
@@ -126,6 +139,7 @@ def _backends(table: str, state: str) -> dict[str, Backend]:
                 check=f"{row['check_status'].removeprefix('* ')} {row['check_code']}".strip(),
                 address=row.get("addr") or "",
                 requests=max(0, int(row["stot"]) - int(row["wretr"]) - int(row["wredis"])),
+                has_agent_check=bool(row.get("agent_status")),
             )
     for row in csv.DictReader(state.splitlines(), delimiter=" "):
         if server := backends.get(row["be_name"], Backend()).servers.get(row["srv_name"]):

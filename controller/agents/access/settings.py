@@ -22,6 +22,8 @@ class HaproxySettings(Section):
     """The content of each backend that is not named after it."""
     servers: dict[Text, Name] = {}
     """The site of each server that is not named after it."""
+    unmanaged: list[Text] = []
+    """Backends that are neither counted nor steered, and of which nothing is reported."""
 
     def content_of(self, backend: str) -> str:
         return self.backends.get(backend, backend)

@@ -20,7 +20,7 @@ Weights = dict[str, int]
 
 class Haproxy:
     def __init__(self, socket: str, settings: HaproxySettings) -> None:
-        self._api, self._settings = RuntimeApi(socket), settings
+        self._api, self._settings = RuntimeApi(socket, settings.unmanaged), settings
         self._boot: str | None = None
         self._backends: dict[str, Backend] = {}
         self._sticky: list[str] = []
@@ -36,7 +36,7 @@ class Haproxy:
         for name, backend in self._backends.items():
             if backend.servers:
                 observed.pools[_label(name)] = self._pool(name, backend)
-                observed.problems[_label(name)] = list(_problems(name, backend))
+                observed.problems[_label(name)] = list(problems(name, backend))
         for table in self._sticky:
             observed.problems.setdefault(_label(table), []).append(
                 f"stick table {table} makes sessions sticky: its clients ignore the weights"
@@ -162,7 +162,7 @@ def _health(*servers: Server) -> Health:
     return "unchecked" if any(server.usable for server in servers) else "down"
 
 
-def _problems(name: str, backend: Backend) -> Iterator[str]:
+def problems(name: str, backend: Backend) -> Iterator[str]:
     if len(backend.servers) > 1:
         if backend.cookie:
             yield f"backend {name} has sticky sessions: clients with its cookie ignore the weights"

@@ -10,7 +10,7 @@ from controller.protocol.messages import Counters
 
 class HaproxyCounter:
     def __init__(self, socket: str, settings: HaproxySettings) -> None:
-        self._api, self._settings = RuntimeApi(socket), settings
+        self._api, self._settings = RuntimeApi(socket, settings.unmanaged), settings
         self._boot, self._total = "", 0
         self._highest: Counter[tuple[str, str]] = Counter()
         """By backend and server. A retry or a deleted server must not lower a count."""
