@@ -4,12 +4,12 @@
 #
 # Paths are relative to this file. docs/agents.md lists every key.
 
-mqtt:                          # the same keys as in the controller's config
-  host: broker.example.net
+mqtt:                          # for the broker of deploy/mosquitto
+  host: broker.example.net     # a name in the broker's certificate
   port: 8883
-  tls: {}
-  username: paris
-  password_file: mqtt-password
+  tls: {ca_file: ca.crt}       # a copy of deploy/pki/ca.crt
+  username: paris              # the same as --node
+  password_file: mqtt-password # owned by the agent's user, cdn-agent, with mode 600
 
 period: 10s                    # the controller's sample_period, or less
 
@@ -20,3 +20,4 @@ haproxy:
   servers:                     # server: site; the servers of one site keep their ratio
     ams1: ams
     ams2: ams
+  unmanaged: [be_shop]         # backends that are neither counted nor steered

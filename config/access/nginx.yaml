@@ -1,8 +1,12 @@
 # An access agent beside nginx, which counts by following the access log. docs/agents.md shows
 # the lines that nginx.conf needs.
 
-mqtt:
-  host: broker.example.net
+mqtt:                          # for the broker of deploy/mosquitto
+  host: broker.example.net     # a name in the broker's certificate
+  port: 8883
+  tls: {ca_file: ca.crt}       # a copy of deploy/pki/ca.crt
+  username: paris              # the same as --node
+  password_file: mqtt-password # owned by the agent's user, cdn-agent, with mode 600
 
 nginx:
   file: /var/lib/cdn-access-agent/split.conf

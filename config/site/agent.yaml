@@ -4,6 +4,14 @@
 #
 # Paths are relative to this file. docs/agents.md lists every key.
 
+# For the broker of deploy/mosquitto, uncomment this and leave out --mqtt:
+# mqtt:
+#   host: broker.example.net     # a name in the broker's certificate
+#   port: 8883
+#   tls: {ca_file: ca.crt}       # a copy of deploy/pki/ca.crt
+#   username: ams                # the same as --site
+#   password_file: mqtt-password # owned by the agent's user, cdn-agent, with mode 600
+
 vars:
   listen: 127.0.0.1:8080       # where the access nodes send this site's traffic
   origin: 127.0.0.1:8000

@@ -50,3 +50,15 @@ def test_the_controller_is_watched_reloaded_and_given_a_state_directory():
         "ExecReload=/bin/kill -HUP $MAINPID",
         "StateDirectory=cdn-controller",
     }
+
+
+def test_the_shadow_drop_in_changes_only_the_mode(tmp_path):
+    unit, drop_in = ((FOLDER / n).read_text() for n in ("cdn-controller.service", "shadow.conf"))
+    [command] = re.findall(r"(?m)^ExecStart=.*", unit)
+    assert re.findall(r"(?m)^\w+=.*", drop_in) == ["ExecStart=", f"{command} --shadow"]
+    assert verify(unit + drop_in, tmp_path / "shadow.service").returncode == 0
+
+
+def test_a_cache_that_died_does_not_stay_a_failed_unit():
+    unit_section = (FOLDER / "cdn-cache@.service").read_text().partition("[Service]")[0]
+    assert "CollectMode=inactive-or-failed" in unit_section.splitlines()
