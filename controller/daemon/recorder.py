@@ -46,7 +46,7 @@ class Recorder:
 
     def note_action(self, action: Action) -> None:
         entry = Entry.of(action)
-        fields = entry.model_dump(exclude={"time", "text", "warning"}, exclude_none=True)
+        fields = entry.model_dump(exclude={"time", "text", "warning", "reason"}, exclude_none=True)
         log.info("%s", entry.text, extra={"fields": fields})
         self._new.append(entry)
 

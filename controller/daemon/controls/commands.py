@@ -1,6 +1,7 @@
 """An operator's command: checked, previewed, and answered once it has taken effect."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -16,6 +17,8 @@ from controller.daemon.monitoring.telemetry import Telemetry
 from controller.errors import InputError, OperationError
 from controller.formats.validation import listed
 from controller.protocol.overrides import LIFTS, Action, Overrides
+
+log = logging.getLogger(__name__)
 
 _POLL = 0.02
 
@@ -81,9 +84,9 @@ class Controls:
         warnings = _cautions(asked, wanted)
         if found.stranded and asked.command == "drain" and not request.force:
             outcome = "It would need" if request.dry_run else "Nothing was changed without"
-            error = f"this drain would strand traffic: {found.stranded}. {outcome} --force"
+            error = f"this drain may strand traffic: {found.stranded}. {outcome} --force"
             return ControlReply(lines=found.lines, error=error)
-        warnings += [found.stranded] if found.stranded else []
+        warnings += [f"traffic may be stranded: {found.stranded}"] if found.stranded else []
         if request.dry_run:
             lines = [*found.lines, "Dry run: nothing was changed."]
             return ControlReply(lines=lines, warnings=warnings, error=error)
@@ -122,7 +125,11 @@ class Controls:
             return Preview(
                 ["Replicas and splits stay as they are, except to steer around a failure."]
             )
-        return await asyncio.to_thread(preview, self._view, wanted, afresh=asked.command in LIFTS)
+        try:
+            return await asyncio.to_thread(preview, self._view, wanted)
+        except Exception:  # In an incident, a command must not depend on an estimate.
+            log.exception("cannot estimate what %s would move", asked.words)
+            return Preview([], stranded="the estimate failed, so that cannot be ruled out")
 
     async def _settled(self, actions: list[Action]) -> list[str]:
         """Waits until every view shows `actions`. Returns what could still undo them."""
@@ -152,23 +159,18 @@ class Controls:
             return "the controller to connect to the broker"
         if self._telemetry.stuck():
             return "the control loop, which is stuck"
-        waiting_for = self._drains.waiting_for(view, self._observed, site)
-        if waiting_for and view.config.paused and view.conditions[_index(view, site)] != "drained":
+        drained = view.conditions[view.network.names.site_index[site]] == "drained"
+        if view.config.paused and not drained:
             ends = any(a.command == "pause" and a.until for a in self._copies.current.standing)
             if ends and not self.config.paused:
                 return "the pause to end"
             raise OperationError(f"the drain of {site} is in force, but the pause blocks it")
-        blind = unconfirmable(view, site)
-        if blind and view.conditions[_index(view, site)] == "drained":
+        if drained and (blind := unconfirmable(view, site)):
             raise OperationError(
                 f"no split names {site} now, but nothing proves that the proxies obey: "
-                f"rollout.confirm is false, and {listed(blind)} counts no requests by site"
+                f"rollout.confirm is false, and no counts by site come from {listed(blind)}"
             )
-        return waiting_for
-
-
-def _index(view: View, site: str) -> int:
-    return view.network.names.site_index[site]
+        return self._drains.waiting_for(view, self._observed, site)
 
 
 def _cautions(asked: Action, wanted: Config) -> list[str]:

@@ -8,6 +8,7 @@ from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import ORIGIN
 from controller.config import Config, Network
 from controller.control.forecast.calibrated import DemandForecast
+from controller.control.load import site_load
 from controller.control.placement.goal import Goal
 from controller.control.placement.greedy import greedy, repaired
 from controller.control.placement.shares import Shares
@@ -39,11 +40,10 @@ class _Estimate:
     """[node, content]: some site in reach may hold it."""
 
 
-def preview(view: View, wanted: Config, *, afresh: bool) -> Preview:
-    """With `afresh` all traffic is placed anew. Otherwise only what has to move does."""
+def preview(view: View, wanted: Config) -> Preview:
     names, demand = view.network.names, np.nan_to_num(view.demand)
-    before = _estimate(view, view.config, demand, afresh=False)
-    after = _estimate(view, _steered_as(view.config, wanted), demand, afresh=afresh)
+    before = _estimate(view, view.config, demand)
+    after = _estimate(view, _steered_as(view.config, wanted), demand)
     dust, now = _NEGLIGIBLE * demand.sum(), view.load.sum(axis=1)
 
     lines, added = [], (after.replicas - view.ready).clip(min=0).sum(axis=1)
@@ -75,7 +75,7 @@ def preview(view: View, wanted: Config, *, afresh: bool) -> Preview:
 
 
 def _steered_as(config: Config, wanted: Config) -> Config:
-    """`config` with the drains and pins of `wanted`. It keeps its names, which the view is in."""
+    """`config` with the drains, pins and pause of `wanted`. It keeps the names of the view."""
     sites = {
         name: site.model_copy(update={"drain": wanted.sites.get(name, site).drain})
         for name, site in config.sites.items()
@@ -85,10 +85,12 @@ def _steered_as(config: Config, wanted: Config) -> Config:
         name: node.model_copy(update={"pinned_split": pins.get(name, {})})
         for name, node in config.access_nodes.items()
     }
-    return config.model_copy(update={"sites": sites, "access_nodes": nodes})
+    return config.model_copy(
+        update={"sites": sites, "access_nodes": nodes, "paused": wanted.paused}
+    )
 
 
-def _estimate(view: View, config: Config, demand: Floats, *, afresh: bool) -> _Estimate:
+def _estimate(view: View, config: Config, demand: Floats) -> _Estimate:
     network, sites = Network.from_config(config), view.sites
     links, closed = network.links, (network.at_most == 0) | (sites.limit == 0)
     barred = closed[links.site] | links.taken_from(sites.cut_off)[:, None] | ~links.reach[:, None]
@@ -100,15 +102,28 @@ def _estimate(view: View, config: Config, demand: Floats, *, afresh: bool) -> _E
     problem = goal.round("sites", sites, steady, held, floor, view.response_size).problem
     problem = replace(problem, replicas=view.ready, survive=None)
 
-    plan = None
-    if not afresh:
-        share = Shares.of_pairs(problem.names.shape, links.node, links.site, view.share)
-        plan = repaired(problem, view.ready, share)
-    needed = problem.demand.sum() * (1 - _NEGLIGIBLE)
-    if plan is None or plan.shares.load(problem.demand).sum() < needed:
-        plans = filter(None, (plan, greedy(problem)))
-        plan = max(plans, key=lambda each: each.shares.load(problem.demand).sum())
+    # Traffic stays where it is, unless it has to leave or an override has been holding it.
+    afresh, freed = greedy(problem), _freed(view, config, network)[links.node]
+    share = np.where(freed, afresh.shares.on_pairs(links.node, links.site), view.share)
+    needed = np.ceil(site_load(links, share, demand) / network.capacity - _NEGLIGIBLE)
+    plan = repaired(
+        problem,
+        np.maximum(view.ready, needed.astype(np.int64) * links.by_site(freed)),
+        Shares.of_pairs(problem.names.shape, links.node, links.site, share),
+    )
+    carried, possible = (each.shares.load(problem.demand).sum() for each in (plan, afresh))
+    if carried < possible * (1 - _NEGLIGIBLE):
+        plan = afresh
     load = plan.shares.load(problem.demand).sum(axis=1)
     overflow = demand.sum() - load.sum()
     overflow *= overflow > _NEGLIGIBLE * demand.sum()
     return _Estimate(load, plan.replicas, float(overflow), links.by_node(~barred))
+
+
+def _freed(view: View, config: Config, network: Network) -> Bools:
+    """[node, content]: has a choice under `config` that it lacks now."""
+    reopened = (view.network.draining & ~network.draining)[network.links.site]
+    resumed = view.config.paused and not config.paused
+    unpinned = view.network.pinned & ~network.pinned
+    freed: Bools = unpinned | network.links.by_node(reopened)[:, None] | resumed
+    return freed

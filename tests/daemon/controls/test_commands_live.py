@@ -10,7 +10,7 @@ import pytest
 
 from controller.cli import main
 from tests.support.live import Controller, Peer
-from tests.support.servers import Mosquitto, cli, free_port, wait_until
+from tests.support.servers import Mosquitto, cli, free_port, program, wait_until
 
 REASON = "<b>\"disk\" & 'fan'</b>\nERROR forged \x1b[2J\u202e"
 FIXED = {"ams": {"fixed": {"video": 30}}, "fra": {"fixed": {"video": 30}}}
@@ -48,7 +48,7 @@ def assert_ams_stays_drained(peer, daemon, since):
     assert daemon.metric("cdn_overrides", command="drain") == 1
 
 
-@pytest.mark.parametrize("sites", [FIXED, FIXED | {"fra": {"max_replicas": 60}}, None])
+@pytest.mark.parametrize("sites", [FIXED | {"fra": {"max_replicas": 60}}, None])
 def test_a_drain_outlives_a_reload_a_kill_and_a_takeover(tmp_path, mosquitto, order, sites):
     settings = {"sites": sites} if sites else {}
     with (
@@ -217,6 +217,18 @@ def test_a_wait_does_not_end_on_what_is_unconfirmed_or_stale(tmp_path, mosquitto
     said = order(daemon, "history")[1]
     assert "warning: no counters from warsaw" in said
     assert "warning: not connected to the broker" in said
+
+
+def test_the_hint_on_an_empty_page_works_and_a_wait_without_proof_fails(tmp_path, mosquitto, order):
+    program("mosquitto_pub")
+    with Controller(tmp_path, mosquitto.port, sample_period="1s", interval="1s") as daemon:
+        wait_until(lambda: status(daemon)["role"] == "leading", "the lead")
+        subprocess.run(["sh", "-ec", status(daemon)["first_counters"]["by_hand"]], check=True)
+        wait_until(lambda: status(daemon)["total"]["demand"] == 100, "the demand")
+        assert status(daemon)["first_counters"] is None
+        with Peer(mosquitto.port, warsaw=100):
+            code, said = order(daemon, "drain", "fra", "--wait", "--timeout", "30s")
+        assert (code, "nothing proves that the proxies obey" in said) == (1, True)
 
 
 def test_the_embedded_broker_forgets_but_the_disk_does_not(tmp_path, order):

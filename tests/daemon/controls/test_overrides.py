@@ -87,7 +87,7 @@ def previewed(action, limit=1000, **settings):
     before = config(**settings)
     view = view_of(before, [[400], [200]], [[[1], [0]], [[0], [1]]], [[5], [3]])
     view = replace(view, sites=view.sites._replace(limit=np.array([[1000], [limit]])))
-    return preview(view, overlaid(before, [action]), afresh=False)
+    return preview(view, overlaid(before, [action]))
 
 
 @pytest.mark.parametrize("action", [DRAIN, PIN])
@@ -98,6 +98,16 @@ def test_a_preview_says_what_moves_and_what_it_needs(action):
         "ams: 400/s → 0/s",
         "fra: 200/s → 600/s, after about 3 more replicas are ready",
         "The sites can carry it.",
+    ]
+
+
+@pytest.mark.parametrize("held_by", [DRAIN, PIN, Action(command="pause")])
+def test_a_preview_of_lifting_an_override_moves_what_it_held(held_by):
+    view = view_of(overlaid(config(), [held_by]), [[400], [200]], [[[0], [1]]] * 2, [[0], [7]])
+    view = replace(view, sites=view.sites._replace(limit=np.full((2, 1), 1000)))
+    assert preview(view, config()).lines[:2] == [
+        "ams: 0/s → 400/s, after about 4 more replicas are ready",
+        "fra: 600/s → 200/s",
     ]
 
 

@@ -53,9 +53,10 @@ def first_counters(telemetry: Telemetry, view: View) -> dict[str, str] | None:
     agent = ["cdn-controller", "agent", "access", "--node", node, "--mqtt", f"{host}:{mqtt.port}"]
     topic = Topics(mqtt.prefix).counters(node)
     publish = ["mosquitto_pub", "-h", mqtt.host, "-p", str(mqtt.port), "-t", topic, "-m"]
+    period = view.config.sample_period
     reports = (
         json.dumps({"time": time, "requests": {names.contents[0]: count}}, ensure_ascii=False)
-        for time, count in ((0, 0), (10, 1000))
+        for time, count in ((0, 0), (period, round(100 * period)))
     )
     return {
         "agent": shlex.join([*agent, "--haproxy", "/run/haproxy/admin.sock"]),
@@ -71,7 +72,8 @@ def _of_the_daemon(telemetry: Telemetry, view: View) -> Iterator[Notice]:
     if telemetry.lacks_broker:
         yield Notice("error", "Not connected to the broker. The fleet keeps its last commands.")
     elif silent := list(compress(view.network.names.nodes, silent_nodes(telemetry, view))):
-        yield Notice("warning", f"No counters from {_some(silent)}. Last known demand is held.")
+        held = "" if np.isnan(view.demand).all() else " Last known demand is held."
+        yield Notice("warning", f"No counters from {_some(silent)}.{held}")
     if not telemetry.state_saved:
         yield Notice("error", "State cannot be saved. Control goes on; the log has the cause.")
     if telemetry.connected and not telemetry.overrides_shared:
@@ -104,8 +106,9 @@ def _of_the_fleet(view: View) -> Iterator[Notice]:
     dead = states == "unreachable"
     for j in np.flatnonzero(view.unreachable.any(axis=0))[:_LISTED]:
         nodes = _some(list(compress(names.nodes, view.unreachable[:, j])))
+        who = "proxy" if view.unreachable[:, j].sum() == 1 else "proxies"
         yield Notice(
-            "error", f"{names.sites[j]} is unreachable: the proxy at {nodes} cannot use it."
+            "error", f"{names.sites[j]} is unreachable: the {who} at {nodes} cannot use it."
         )
     if offline := list(compress(names.sites, dead & ~view.unreachable.any(axis=0))):
         yield Notice("error", f"Offline: {_some(offline)}.")

@@ -25,6 +25,7 @@ function draw() {
   document.title = `${urgent ? `(${urgent}) ` : ""}cdn-controller`;
   byId("role").className = `pill ${status.connected ? ROLE_TONES[status.role] : "error"}`;
   fill("role", status.connected ? status.role : "no broker");
+  byId("paused").hidden = !status.paused;
   fill("stamp", `epoch ${status.epoch} · ${clock(status.time)} UTC`);
   fill("version", `cdn-controller ${status.version}`);
   fill("notices", status.notices.map(({ level, text }) => html("p", { class: `notice ${level}` }, text)));

@@ -2,7 +2,7 @@
 
 const MOST_ROWS = 150;
 const MOST_COLUMNS = 20;
-const STATE_TONES = { unreachable: "error", "blocked by pause": "warning" };
+const STATE_TONES = { unreachable: "error", "blocked by pause": "warning", unknown: "neutral" };
 const CAUSES = {
   unconfirmed: "not confirmed", site_down: "site down", not_followed: "split not followed",
   ramp: "ramping", pin_waits: "pin waits",
@@ -40,7 +40,7 @@ function drawTiles({ total, epsilon, sites, site_loss: loss }) {
       `${percent(total.demand ? total.overflow / total.demand : 0)} of demand`,
       total.overflow > 0 && "error"),
     tile("If a site is lost", percent(total.demand ? loss.share : null),
-      loss.site ? `stranded without ${loss.site}` : "stranded at worst",
+      loss.site ? `stranded without ${loss.site}` : total.demand ? "the rest would carry all" : "no demand to strand",
       loss.survive && loss.share > 0.05 && "warning"),
     tile("Forecast error", percent(total.forecast_error),
       `last value: ${percent(total.last_value_error)}`));
@@ -62,7 +62,7 @@ function drawSites(status, matches, chooseContent) {
     return html("tr", {},
       html("th", { scope: "row" },
         html("span", { class: "swatch", "--hue": hue.get(site.name) }), label(site.name),
-        site.state !== "online" && pill(STATE_TONES[site.state] ?? "info", site.state),
+        site.state !== "online" && pill(STATE_TONES[site.state] ?? "info", site.state.replace("unknown", "health unknown")),
         !site.online && site.state !== "drained" && pill("warning", "no agent"),
         stalled(site) && pill("warning", "stalled")),
       html("td", {}, rate(site.load), site.max_bandwidth && site.bandwidth != null &&
@@ -132,9 +132,9 @@ function drawNodes(status, matches) {
 }
 
 function drawHistory({ decisions, operations, time: now, last_round: round }, wanted, matches) {
-  const item = ({ time, text, warning }) => {
+  const item = ({ time, kind, text, warning }) => {
     const [what, ...why] = text.split(": ");
-    return html("li", { class: warning ? "warning" : "" },
+    return html("li", { class: warning ? "warning" : kind === "operator" ? "info" : "" },
       html("time", { datetime: utc(time), title: utc(time) }, moment(time, now)),
       html("span", {}, html("b", {}, what), why.map((part) => `: ${part}`)));
   };

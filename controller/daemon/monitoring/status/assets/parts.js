@@ -32,13 +32,14 @@ const percent = (value) =>
   value == null ? UNKNOWN : `${(value >= 0.1 ? whole : twoDigits)(100 * value)}%`;
 const utc = (time) => new Date(1000 * time).toISOString();
 const clock = (time) => utc(time).slice(11, 19);
+const minute = (time) => utc(time).slice(0, 16).replace("T", " ");
 // With its date, unless that is the same as of `now`.
 const moment = (time, now) =>
-  utc(time).slice(0, 10) === utc(now).slice(0, 10) ? clock(time) : utc(time).slice(0, 16).replace("T", " ");
+  utc(time).slice(0, 10) === utc(now).slice(0, 10) ? clock(time) : minute(time);
 
 function duration(seconds) {
   if (seconds < 1) return `${twoDigits(1000 * seconds)} ms`;
   if (seconds < 120) return `${(seconds < 10 ? twoDigits : whole)(seconds)} s`;
   if (seconds >= 172800) return `${whole(seconds / 86400)} days`;
-  return seconds < 7200 ? `${whole(seconds / 60)} min` : `${whole(seconds / 3600)} h`;
+  return seconds < 5400 ? `${whole(seconds / 60)} min` : `${twoDigits(seconds / 3600)} h`;
 }

@@ -2,6 +2,10 @@
 
 const MOST_EVENTS = 20;
 
+// Control characters and changes of direction are spelt out, as in the log. Line breaks stay.
+const visible = (text) =>
+  text.replace(/[^\P{Cc}\n\t]|\p{Bidi_Control}/gu, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`);
+
 function list(id, items) {
   fill(id, items);
   byId(id).parentElement.hidden = !items.length;
@@ -20,7 +24,7 @@ function drawOverrides({ overrides, time: now }) {
       html("span", { class: "quiet" }, user && `by ${user}, `, `since ${moment(time, now)}, `,
         until ? `ends in ${duration(Math.max(until - now, 1))}` : "no end"),
       problem && html("div", {}, pill("warning", "not applied"), ` ${problem}`),
-      reason && html("div", { class: "reason" }, reason))));
+      reason && html("div", { class: "reason" }, visible(reason)))));
 }
 
 function drawEvents({ events, time: now }) {
@@ -29,8 +33,8 @@ function drawEvents({ events, time: now }) {
       html("b", {}, name), " ",
       start > now ? pill("info", `in ${duration(start - now)}`) : pill("good", "now"),
       html("div", { class: "quiet" },
-        `${rate(extra)} more of ${content} ${nodes.length ? `from ${nodes.join(", ")}` : "everywhere"}, `,
-        `${moment(start, now)} to ${moment(end, start)}`));
+        `${rate(extra)} more of ${content} ${nodes.length ? `at ${nodes.join(", ")}` : "everywhere"}, `,
+        `from ${minute(start)} for ${duration(end - start)}`));
   const more = events.length - MOST_EVENTS;
   list("events", present([events.slice(0, MOST_EVENTS).map(item),
     more > 0 && html("li", { class: "quiet" }, `and ${whole(more)} more`)]));
