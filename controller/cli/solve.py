@@ -5,9 +5,13 @@ import json
 import sys
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from controller.base import logs
 from controller.cli._types import seconds, share
+
+if TYPE_CHECKING:
+    from controller.control.placement.problem import Plan, Problem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,10 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from controller.control.placement.survival import shortfall
+    from controller.solvers.options import Options
     from controller.solvers.problem_json import plan_to_json, read_problem
     from controller.solvers.process.parent import SolverProcess
-    from controller.solvers.solve import Options
 
     logs.configure()
     time_limit = args.time_limit
@@ -74,12 +77,19 @@ def main(args: argparse.Namespace) -> int:
     overflow = (1 - plan.shares.placed) * problem.demand
     if overflow.sum() > 1e-6 * problem.demand.sum():
         print(f"{overflow.sum():.6g} requests/s fit nowhere and go to origin", file=sys.stderr)
+    if problem.survives.any():
+        _report_shortfall(problem, plan)
+    return 0
+
+
+def _report_shortfall(problem: "Problem", plan: "Plan") -> None:
+    from controller.control.placement.survival import shortfall
+
     if short := shortfall(problem, plan.replicas):
         names = problem.names
         lost = f"losing {names.sites[short.site]} would leave {short.rate:.6g} requests/s"
         whose = f"{names.contents[short.content]} at {names.nodes[short.node]}"
         print(f"{lost} without capacity, most of it for {whose}", file=sys.stderr)
-    return 0
 
 
 def _count(text: str) -> int:

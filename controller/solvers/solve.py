@@ -3,8 +3,6 @@
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
 
 from controller.control.placement.greedy import greedy
 from controller.control.placement.problem import Outcome, Plan, Problem
@@ -14,12 +12,11 @@ from controller.solvers.decomposition.executor import SubproblemRunner
 from controller.solvers.decomposition.warm_start import WarmStart
 from controller.solvers.exact import branch_and_cut
 from controller.solvers.incumbent import Incumbent
+from controller.solvers.options import Method, Options, Solution
 
 __all__ = ["SIMULATION_WORK", "Method", "Options", "Outcome", "Solution", "solve"]
 
 log = logging.getLogger(__name__)
-
-Method = Literal["default", "paper", "greedy", "exact"]
 
 SIMULATION_WORK = 60
 """A `work_limit` at which a warm solve of a dozen nodes is good, and takes a millisecond."""
@@ -31,33 +28,6 @@ _TINY, _TINY_WORK = 500, 500
 _SMALL = 3000
 """On up to so many, branch and cut stands in for the default method while that is compiled."""
 _TIME_TO_LOAD, _LOOK_EVERY = 1.5, 0.1
-
-
-@dataclass(frozen=True)
-class Options:
-    method: Method = "default"
-    time_limit: float | None = None
-    """Seconds."""
-    work_limit: int | None = None
-    """About this many allocations for each content. A solve that ends by this, or by itself,
-    repeats exactly."""
-    gap: float = 0.002
-    """Stop once the plan is proven within this share of the optimum."""
-    cold: bool = False
-    """Ignore the warm state, so that the plan depends on the problem alone."""
-    workers: int | None = None
-    """Threads for `controller.solvers.process` to use. None: one for each core."""
-    scheduler: str | None = None
-    """Address of a Dask scheduler for `controller.solvers.process` to use instead."""
-
-
-@dataclass(frozen=True)
-class Solution:
-    plan: Plan
-    method: Method
-    outcome: Outcome
-    warm: object = None
-    """Speeds up the next solve. Picklable, and harmless to a different problem."""
 
 
 def solve(

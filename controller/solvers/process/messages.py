@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from controller.control.placement.problem import Plan, Problem
-from controller.solvers.solve import Options, Outcome, Solution
+from controller.control.placement.problem import Outcome, Plan, Problem
+from controller.solvers.options import Options, Solution
 
 SolveFunction = Callable[[Problem, Options, object, Callable[[Plan], None]], Solution]
 """Takes the problem, options, warm state, and a function to hand early plans to."""

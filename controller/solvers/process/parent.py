@@ -6,16 +6,18 @@ import signal
 import socket
 import subprocess
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import Self
 
 from controller.base.child import launch
-from controller.control.placement.problem import Problem
+from controller.control.placement.problem import Outcome, Problem
 from controller.errors import OperationError
+from controller.solvers.options import Options, Solution
 from controller.solvers.process.messages import Failed, Finished, Found, Logged, SolveFunction
-from controller.solvers.solve import Options, Outcome, Solution
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +57,7 @@ class SolverProcess:
         self.close()
 
     def solve(self, problem: Problem, options: Options) -> Solution:
-        """The best verified plan within the time limit, which runs from when the child is up."""
+        """The best verified plan within the time limit. A wait for the child takes up to half."""
         with self._solving:
             child = self._running_child()
             best, ending = child.ask(problem, options)
@@ -130,9 +132,13 @@ class _Child:
         # Killing the child wakes this thread wherever it waits, even halfway through a message.
         with _Deadline(self.kill) as alarm, suppress(EOFError, OSError):
             if not self._ready:
+                began = time.monotonic()
                 with _Deadline(alarm.ring) as starting:
                     starting.set(_START_LIMIT)
                     self._ready = bool(self._pipe.recv())
+                if limit := options.time_limit:
+                    left = limit - (time.monotonic() - began)
+                    options = replace(options, time_limit=max(left, limit / 2))
             self._asked, self._deadline = self._asked + 1, alarm
             if limit := options.time_limit:
                 alarm.set(limit + max(_GRACE_SHARE * limit, _LEAST_GRACE))
