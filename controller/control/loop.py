@@ -15,7 +15,7 @@ from typing import Literal
 
 import numpy as np
 
-from controller.base.arrays import Bools, Floats, Ints
+from controller.base.arrays import Floats, Ints
 from controller.base.names import Names
 from controller.base.snapshot import Snapshot, carry_over, nest, part, saved
 from controller.config import Config, Network
@@ -23,9 +23,9 @@ from controller.control import reasons
 from controller.control.demand import Measured
 from controller.control.demand.sizes import ResponseSizes
 from controller.control.demand.staleness import Staleness
+from controller.control.differences import differences_of
 from controller.control.forecast.calibrated import CalibratedForecast, DemandForecast
 from controller.control.forecast.events import AnnouncedEvents
-from controller.control.load import WHOLE
 from controller.control.placement.goal import Goal, Round, Trigger
 from controller.control.placement.greedy import greedy
 from controller.control.placement.problem import Plan, Problem
@@ -36,7 +36,7 @@ from controller.control.routing.actual import ActualSplits
 from controller.control.routing.held import Held, with_splits
 from controller.control.routing.router import SplitRouter
 from controller.control.stored_links import relinked, with_links
-from controller.control.view import Cause, Evidence, View
+from controller.control.view import Evidence, View
 
 __all__ = ["Loop", "Round", "Trigger", "Verdict"]
 
@@ -45,6 +45,8 @@ _SURGE = 0.1
 _BEYOND_HELP = 200
 """Times the capacity of the whole fleet. More demand than this changes no decision, and would
 leave shares too small to tell from rounding."""
+_NEWLY_ADOPTED = 10
+"""Samples after which a forecast no longer has the wide margins of a new series."""
 
 Verdict = Literal["accepted", "fallback", "kept", "outdated"]
 """The solver's plan; the greedy one instead; neither, so the last stays; or too late to use."""
@@ -76,6 +78,8 @@ class Loop:
         self._stuck = np.zeros(len(names.nodes), dtype=bool)
         """[node]: does not confirm its splits, and so is planned at the one that it has."""
         self._confirms = np.zeros_like(self._stuck)
+        self._sees_fleet = True
+        """Statuses have been handed in since the last sample."""
         self._reasons: list[Reason] = []
         self._withheld: Counter[str] = Counter()
 
@@ -104,6 +108,10 @@ class Loop:
 
         rates = np.minimum(rates, _BEYOND_HELP * network.total_capacity)
         limited = self._goal.overflowing | self.config.paused
+        # Overload can be judged only against replicas that are known. A standby hears no site.
+        if not (self._sees_fleet and (self._goal.exists or network.is_fixed.all())):
+            share = np.zeros_like(share)
+        self._sees_fleet = False
         self._forecast.observe(rates, measured.age, wall, share, capacity, limited)
         self._events.observe(rates, wall)
         self._wall = wall + self.config.sample_period
@@ -122,8 +130,11 @@ class Loop:
         self._observe(observed, now)
         if self._trigger is None or self.config.paused or not self._staleness.known.any():
             return None
+        if self._awaits_sites(observed):
+            return None
         trigger, self._trigger, self._samples_since_round = self._trigger, None, 0
-        expected = self._events.added_to(self._forecast.horizon(), *self._planned_stretch())
+        expected = self._with_presumed(self._forecast.horizon())
+        expected = self._events.added_to(expected, *self._planned_stretch())
         floor = self._staleness.floor(self._goal.replicas, self._in_force())
         return self._goal.round(
             trigger, self._rollout.sites, expected, self._held(), floor, self._sizes.mean
@@ -194,7 +205,9 @@ class Loop:
     def view(self, now: float) -> View:
         rollout, router = self._rollout, self._router()
         waiting_for_ready, waiting_for_shift = rollout.waits(now)
-        wanted, differences = self._differences()
+        wanted, differences = differences_of(
+            self.network, rollout, self._stuck, self._actual.deviation, self.config.paused
+        )
         return View(
             config=self.config,
             network=self.network,
@@ -253,8 +266,10 @@ class Loop:
         blank = self.learned()
         same_method = part("outlook.forecast", blank).keys() & part("outlook.forecast", snapshot)
         snapshot = carry_over(snapshot, names, blank, self.names)
-        self._forecast.restore(part("outlook", snapshot))
         self._staleness.restore(part("silence", snapshot))
+        if self._goal.exists and self._staleness.samples_since_adoption < _NEWLY_ADOPTED:
+            self._forecast.trust_placement()
+        self._forecast.restore(part("outlook", snapshot))
         self._events.restore(part("calendar", snapshot))
         self._actual.restore(part("actual", snapshot))
         self._sizes.restore(part("sizes", snapshot))
@@ -262,6 +277,16 @@ class Loop:
             # A forecaster with no history says zero, which would be taken for known demand.
             self._forecast.start_from(self._staleness.last, wall - self.config.sample_period)
         self._wall, self._expected, self._split_router = wall, None, None
+
+    def _awaits_sites(self, observed: Observed) -> bool:
+        """The proxies follow splits of which no record is left, and no site has said what it has.
+
+        A plan would take the sites for empty, and send to the origin what they are serving.
+        """
+        if self._goal.exists or not self._timing.confirm or self.network.is_fixed.all():
+            return False
+        steered = (observed.node_epoch != NEVER).any()
+        return bool(steered and not observed.connected.any() and self._staleness.patient)
 
     def _outdated(self, round: Round) -> bool:
         """Whether the config has changed, or a site has failed or come back, since `round`."""
@@ -294,13 +319,23 @@ class Loop:
         """Replicas that we did not size ourselves stay until their nodes' demand is known."""
         no_split = (self._rollout.split_epochs == NEVER)[:, None]
         used = self.network.links.dense(np.asarray(self._rollout.share.any(axis=1)))
-        self._staleness.adopt(np.where(no_split, np.isfinite(self.network.distance), used))
+        claims = np.where(no_split, np.isfinite(self.network.distance), used)
+        capacity = self._rollout.ordered * self.network.capacity
+        self._staleness.adopt(claims, capacity, self._rollout.share)
+        self._split_router = None
+
+    def _with_presumed(self, expected: DemandForecast) -> DemandForecast:
+        if not (presumed := self._staleness.presumed).any():
+            return expected
+        # It is the most that the replicas could carry, and so has its margin in it.
+        demand, mean, std = expected
+        return DemandForecast(demand + presumed, mean + presumed, std * (presumed == 0))
 
     def _planned_stretch(self) -> tuple[float, float]:
         return self._wall, self._wall + self.config.rollout.warmup + self.config.interval
 
     def _observe(self, observed: Observed, now: float) -> None:
-        rollout = self._rollout
+        rollout, self._sees_fleet = self._rollout, True
         # A site's own word is the only record left when our state and the broker's are lost.
         # Adopting publishes to every site, so with nothing else to go on it waits for counters:
         # by then the other sites have reconnected too.
@@ -344,14 +379,15 @@ class Loop:
         if self._split_router is None:
             routing, checks = self.config.routing, self._rollout.sites.checks
             self._expected = self._expected or self._forecast.next_sample()
+            unmoved = self._stuck | self._staleness.presumed.any(axis=1)
             self._split_router = SplitRouter(
                 network=self.network,
-                expected=self._expected,
+                expected=self._with_presumed(self._expected),
                 known=self._staleness.known,
                 z=self._z,
                 min_shift=routing.min_shift,
                 follow=None if routing.revise else self._goal.plan,
-                held=self._actual.held(self._rollout.applied, self._stuck),
+                held=self._actual.held(self._rollout.applied, unmoved),
                 measured=self._actual.load,
                 down=checks.down if checks else None,
                 bits=8 * self._sizes.mean,
@@ -365,31 +401,6 @@ class Loop:
             choices, ("measured", "applied", "sent"), "none"
         ).tolist()
         return evidence
-
-    def _differences(self) -> tuple[Floats, dict[Cause, Bools]]:
-        """The wanted split, and for each cause the [node] whose split in force is another."""
-        network, rollout, nobody = self.network, self._rollout, np.zeros_like(self._stuck)
-        wanted, sent, checks = rollout.wanted, rollout.share, rollout.sites.checks
-
-        def nodes_of(shares: Bools) -> Bools:
-            return network.links.by_node(np.asarray(shares.any(axis=1)))
-
-        held_back = nobody if wanted is sent else nodes_of(wanted != sent)
-        down, waiting = held_back & self.config.paused, nobody
-        if checks:
-            down |= nodes_of(checks.down & (rollout.applied > 0))
-        if network.has_pins:
-            pins = network.pinned[network.links.node]
-            wanted = np.where(pins, network.pinned_share, wanted)
-            waiting = nodes_of(pins & (abs(wanted - sent) > 1 - WHOLE))
-        steered = rollout.split_epochs != NEVER
-        return wanted, {
-            "unconfirmed": self._stuck,
-            "site_down": down,
-            "not_followed": self._actual.deviation.any(axis=1) & steered & ~self._stuck & ~down,
-            "ramp": held_back & (not self.config.paused),
-            "pin_waits": waiting & steered & ~held_back,
-        }
 
     def _sound(self, problem: Problem, plan: Plan, whose: str) -> bool:
         found = faults(problem, plan)

@@ -31,6 +31,8 @@ class InForce(NamedTuple):
     """[site]"""
     capacity: Floats
     """[content]"""
+    cut_pending: Bools
+    """[site]: its agent has yet to confirm a removal, so its order must not be cleared."""
 
     @classmethod
     def from_snapshot(cls, commanded: Snapshot, names: Names) -> Self:
@@ -39,12 +41,15 @@ class InForce(NamedTuple):
         used = np.zeros(names.shape[:2], dtype=bool)
         for key in ("rollout.shifts.share", "rollout.shifts.earlier"):
             used[node, site] |= values[key].any(axis=1)
+        nowhere = np.zeros(len(names.sites), dtype=bool)
+        fixed = values.get("network.is_fixed", nowhere)
         return cls(
             names,
             values["rollout.ordered"],
             used,
-            values.get("network.is_fixed", np.zeros(len(names.sites), dtype=bool)),
+            fixed,
             values.get("network.capacity", np.ones(len(names.contents))),
+            values.get("rollout.readiness.cut_pending", nowhere) & ~fixed,
         )
 
 
@@ -64,7 +69,7 @@ def with_retiring(config: Config, left: InForce, gone: Collection[str] = ()) -> 
     sites = {
         name: _drained(left, j, config.contents.keys() | contents.keys())
         for j, name in enumerate(names.sites)
-        if name not in config.sites and left.replicas[j].any()
+        if name not in config.sites and (left.replicas[j].any() or left.cut_pending[j])
     }
     nodes = {
         name: AccessNode()

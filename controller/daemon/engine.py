@@ -54,6 +54,7 @@ class Engine:
         self._config = config
         """Without the names that are retiring, which `loop.config` has."""
         self._silent_since: dict[str, float] = {}
+        self._pending_since: dict[str, float] = {}
         self.loop = self._new_loop(config)
 
     def restore(self, now: float, wall: float) -> tuple[Snapshot, Names] | None:
@@ -93,7 +94,11 @@ class Engine:
         self._silent_since = {node: self._silent_since.get(node, now) for node in silent}
         patience = config.demand.forget_after
         gone = [node for node, since in self._silent_since.items() if now - since > patience]
-        config = with_retiring(config, self._in_force(), gone)
+        left = self._in_force()
+        pending = compress(names.sites, left.cut_pending)
+        self._pending_since = {site: self._pending_since.get(site, now) for site in pending}
+        awaited = [now - self._pending_since.get(site, -np.inf) <= patience for site in names.sites]
+        config = with_retiring(config, left._replace(cut_pending=np.array(awaited)), gone)
         if names.shape != (len(config.access_nodes), len(config.sites), len(config.contents)):
             self._rebuild(config, now, wall)
 

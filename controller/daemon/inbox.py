@@ -73,6 +73,7 @@ class Retained:
             np.array(used, bool).reshape(names.shape[:2]),
             np.array(fixed, bool),
             np.ones(len(names.contents)),
+            np.zeros(len(names.sites), dtype=bool),
         )
 
 

@@ -25,6 +25,9 @@ log = logging.getLogger(__name__)
 _QUIET = 0.1
 """Seconds without a retained message after which a replay is taken to be over."""
 _BEATS_PER_KEEPALIVE = 5
+REREAD_KEEPALIVES = 6
+"""How often the retained statuses are read again. A broker whose queue for us is full drops
+messages in silence, and nobody would send a status or a last will a second time."""
 
 
 class Leadership:
@@ -39,6 +42,7 @@ class Leadership:
         self._settings, self._inbox, self._telemetry = settings, inbox, telemetry
         self._overrides, self._on_change = overrides, on_change
         self._topics = Topics(settings.prefix)
+        self._statuses = self._topics.site_status("+"), self._topics.access_status("+", "#")
         self._instance = f"{socket.gethostname()[:64]}-{secrets.token_hex(3)}"
         self._outbox: list[Outgoing] = []
         self._news = asyncio.Event()
@@ -168,7 +172,7 @@ class Leadership:
         """Learn what is in force before saying anything about it."""
         topics = self._topics
         commands = topics.replicas("+"), topics.split("+")
-        for pattern in (*commands, topics.site_status("+"), topics.access_status("+", "#")):
+        for pattern in (*commands, *self._statuses):
             await self._replay(connection, pattern)
         await self._replay_overrides(connection)
         await connection.subscribe(topics.counters("#"))
@@ -202,6 +206,7 @@ class Leadership:
     async def _publish_until_outranked(self, connection: Connection) -> None:
         self._on_change()
         self._news.set()
+        read_at = time.monotonic()
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._settings.keepalive / _BEATS_PER_KEEPALIVE):
@@ -221,6 +226,10 @@ class Leadership:
                 self._telemetry.published.update(self._topics.parse(m.topic).kind for m in batch)
                 self._on_change()
             await connection.publish(self._status())
+            if time.monotonic() - read_at > REREAD_KEEPALIVES * self._settings.keepalive:
+                for pattern in self._statuses:
+                    await connection.subscribe(pattern)
+                read_at = time.monotonic()
 
     def _status(self) -> Outgoing:
         status = ControllerStatus(online=True, epoch=self._epoch, instance=self._instance)

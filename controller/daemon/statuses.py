@@ -107,6 +107,7 @@ class Statuses:
                 live = [p for p in recent if p.offline_since is None and p.epoch != NEVER]
                 observed.node_epoch[i] = min(p.epoch for p in recent or proxies)
                 observed.live_epoch[i] = min(p.epoch for p in live or recent or proxies)
+                observed.node_online[i] = any(p.offline_since is None for p in recent)
         return observed
 
     def _current_checks(self) -> ProxyChecks | None:

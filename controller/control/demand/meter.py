@@ -79,7 +79,7 @@ class Meter:
             reporters = list(by_name.values())
             parts = (reporter.sample(now, self._forget_after) for reporter in reporters)
             rate, current, starting = map(np.array, zip(*parts, strict=True))
-            rate *= self._counted(reporters, rate, current)
+            rate *= self._counted(reporters, rate)
             measured = current.any(axis=0) & ~starting.any(axis=0)
             total = rate.sum(axis=0)
             rates[node, measured] = total[measured]
@@ -94,7 +94,7 @@ class Meter:
         self.measured = Measured(shares, by_site, age, size)
         return rates
 
-    def _counted(self, reporters: list[Reporter], rate: Floats, current: Bools) -> Floats:
+    def _counted(self, reporters: list[Reporter], rate: Floats) -> Floats:
         """[reporter, content]: the part of each rate that counts.
 
         A silent reporter among working ones counts at its last rate, as its proxy may be fine. But
@@ -104,16 +104,17 @@ class Meter:
         if len(reporters) > 1:
             joined = np.array([reporter.joined for reporter in reporters])
             arrived = np.array([reporter.arrived for reporter in reporters])
-            unclaimed = rate * current
+            unclaimed, by_age = rate.copy(), joined.argsort(kind="stable")
             for old in arrived.argsort():
                 # Its next report is overdue, or all but, by the time that an heir sends one.
                 gone = arrived - arrived[old] > 0.9 * max(reporters[old].span, self._period)
                 recent = joined >= arrived[old] - _HANDOVER * self._period
                 heirs = gone & recent & (joined > joined[old] + self._period)
-                brought = unclaimed[heirs].sum(axis=0)
-                taken = np.minimum(brought, rate[old])
-                counted[old] -= taken / rate[old].clip(min=1e-300)
-                unclaimed[heirs] *= 1 - taken / brought.clip(min=1e-300)
+                # The first heir first, as it may have gone too and have an heir of its own.
+                for heir in by_age[heirs[by_age]]:
+                    taken = np.minimum(unclaimed[heir], rate[old] * counted[old])
+                    counted[old] -= taken / rate[old].clip(min=1e-300)
+                    unclaimed[heir] -= taken
         return counted
 
     def _site_counts(self, counters: Counters) -> SiteCounts | None:

@@ -28,6 +28,8 @@ _FADING = 0.98
 """What each report leaves of the memory of a high rate."""
 _IMPOSSIBLE = 1e9
 """Requests a second that no proxy serves."""
+_EXACT = 2.0**53
+"""No true count gets this far, and a larger one could hide its growth in rounding."""
 
 
 class Reporter:
@@ -132,7 +134,7 @@ class Reporter:
             unlike = (rate > _WARY_LEAP * self.rate) | (_WARY_LEAP * rate < self.rate)
             leap |= wary & unlike & (abs(gained - self.rate * elapsed) > _FEW)
         agrees = (rate <= _LEAP * self._leap) & (rate >= self._leap / _LEAP)
-        jumped = (leap & ~agrees) | (rate >= _IMPOSSIBLE)
+        jumped = (leap & ~agrees) | (rate >= _IMPOSSIBLE) | (self.count + gained > _EXACT)
 
         self._leap[grown] = np.where(leap, rate, np.nan)[grown]
         self._doubted_since[gained > 0] = np.nan

@@ -22,10 +22,32 @@ class Staleness:
         self._waited = 0
         self._per_request = np.zeros((sites, contents))
         """The replicas that a request a second had there, when its nodes were last all heard."""
+        self._inherited = np.zeros((sites, contents)), np.zeros((len(links), contents))
+        """The capacity that was adopted, and the split over it."""
+        self._presumed = np.zeros((nodes, contents))
+        """NaN from an adoption until the content's first counters."""
 
     @property
     def known(self) -> Bools:
         return ~np.isnan(self.last)
+
+    @property
+    def presumed(self) -> Floats:
+        """[node, content]: for a node that is still waited for, what its adopted split may carry.
+
+        Taken for none, its part of the replicas would be given to the nodes that reported first.
+        """
+        waited_for = ~self.known & self.patient
+        return np.where(waited_for & (self._presumed > 0), self._presumed, 0.0)
+
+    @property
+    def patient(self) -> bool:
+        """Whether agents that have not been heard since the start or the adoption may yet be."""
+        return self._waited <= self._patience
+
+    @property
+    def samples_since_adoption(self) -> int:
+        return self._waited
 
     def observe(self, rates: Floats, replicas: Ints, share: Floats) -> None:
         """`replicas` [site, content] and `share` are those in force."""
@@ -41,9 +63,24 @@ class Staleness:
         self.fresh = ~np.isnan(rates)
         self.last = np.where(self.fresh, rates, self.last)
         self._waited += bool(self.fresh.any())
+        self._presume()
 
-    def adopt(self, claims: Bools) -> None:
-        self._claims, self._waited = claims, 0
+    def adopt(self, claims: Bools, capacity: Floats, share: Floats) -> None:
+        """`capacity` [site, content] and `share` are what an earlier run has left in force."""
+        self._claims, self._waited, self._inherited = claims, 0, (capacity, share)
+        self._presumed = np.full_like(self.last, np.nan)
+        self._presume()
+
+    def _presume(self) -> None:
+        """Each unknown node gets as much as fits, beside the known ones, at all of its sites."""
+        if (due := np.isnan(self._presumed) & self.known.any(axis=0)).any():
+            links, (capacity, share) = self._links, self._inherited
+            spare = (capacity - site_load(links, share, np.nan_to_num(self.last))).clip(min=0)
+            unknown = site_load(links, share, (~self.known).astype(np.float64))
+            each = np.divide(spare, unknown, out=np.zeros_like(spare), where=unknown > 0)
+            fits = np.full_like(self.last, np.inf)
+            np.minimum.at(fits, links.node, np.where(share > 0, each[links.site], np.inf))
+            self._presumed = np.where(due, np.nan_to_num(fits, posinf=0), self._presumed)
 
     def floor(self, replicas: Ints, share: Floats) -> Ints:
         """The part of `replicas` [site, content] that serves nodes which are silent."""
@@ -53,7 +90,7 @@ class Staleness:
         silent = site_load(self._links, share, np.nan_to_num(self.last) * ~self.fresh)
         needed = np.ceil(np.minimum(silent * self._per_request, replicas) - 1e-9)
         unknown = np.broadcast_to(~self.fresh.any(axis=0), replicas.shape)
-        if self._waited <= self._patience:
+        if self.patient:
             unknown = unknown | (self._claims.T @ ~self.known)
         floor: Ints = np.where(unknown, replicas, needed).astype(np.int64)
         return floor
@@ -64,6 +101,7 @@ class Staleness:
             "fresh": saved(self.fresh, "node", "content"),
             "claims": saved(self._claims, "node", "site"),
             "per_request": saved(self._per_request, "site", "content"),
+            "presumed": saved(self._presumed, "node", "content"),
             "waited": saved(self._waited),
         }
 
@@ -71,3 +109,4 @@ class Staleness:
         self.last, self.fresh = snapshot["last"].values, snapshot["fresh"].values
         self._claims, self._waited = snapshot["claims"].values, int(snapshot["waited"].values)
         self._per_request = snapshot["per_request"].values
+        self._presumed = snapshot["presumed"].values

@@ -52,6 +52,8 @@ class Observed:
     """[node]: the oldest split that one of the node's proxies may still use."""
     live_epoch: Ints
     """[node]: the same, without the proxies whose agent has gone."""
+    node_online: Bools
+    """[node]: one of its agents is connected."""
     checks: ProxyChecks | None = None
 
     @classmethod
@@ -65,6 +67,7 @@ class Observed:
             draining=np.zeros((sites, contents), dtype=np.int64),
             node_epoch=np.full(nodes, NEVER),
             live_epoch=np.full(nodes, NEVER),
+            node_online=np.zeros(nodes, dtype=bool),
         )
 
     @property

@@ -20,6 +20,8 @@ class Readiness:
         """While an agent is away, what it said last."""
         self._cut_epoch = np.full(cells, NEVER)
         self._cut_to = np.zeros(cells, dtype=np.int64)
+        self._cut_pending = np.zeros(sites, dtype=bool)
+        """[site]: its agent has yet to confirm a removal."""
         self._warming: list[tuple[float, Ints]] = []
         """Until each time, no more can be warm than were ordered before a certain addition."""
 
@@ -36,6 +38,7 @@ class Readiness:
         unconfirmed = observed.site_epoch[:, None] < self._cut_epoch
         self._cut_to[cut] = np.where(unconfirmed, np.minimum(self._cut_to, after), after)[cut]
         self._cut_epoch[cut] = epoch
+        self._cut_pending |= cut.any(axis=1)
 
     def adopt(self, site: int, replicas: Ints) -> None:
         self.ready = self.ready.copy()
@@ -45,6 +48,7 @@ class Readiness:
 
     def trust_warmup(self, ordered: Ints, now: float) -> None:
         self._expire(now)
+        self._cut_pending[:] = False
         self.ready = np.minimum.reduce([ordered, *(before for _, before in self._warming)])
 
     def update_from_status(self, observed: Observed, ordered: Ints, now: float) -> None:
@@ -55,6 +59,7 @@ class Readiness:
         outdated = connected & (observed.site_epoch[:, None] < self._cut_epoch)
         reported = np.where(outdated, np.minimum(reported, self._cut_to), reported)
         self.ready = np.minimum(reported, ordered)
+        self._cut_pending = np.where(observed.connected, outdated.any(axis=1), self._cut_pending)
 
     def _expire(self, now: float) -> None:
         self._warming = [entry for entry in self._warming if entry[0] > now + _INSTANT]
@@ -65,6 +70,7 @@ class Readiness:
             "ready": saved(self.ready, *cell),
             "cut_epoch": saved(self._cut_epoch, *cell),
             "cut_to": saved(self._cut_to, *cell),
+            "cut_pending": saved(self._cut_pending, "site"),
             "warm_at": saved(self._warming[-1][0] if self._warming else 0.0),
         }
 
@@ -72,5 +78,6 @@ class Readiness:
         values = {key: entry.values for key, entry in snapshot.items()}
         self.ready = values["ready"]
         self._cut_epoch, self._cut_to = values["cut_epoch"], values["cut_to"]
+        self._cut_pending = values["cut_pending"]
         # The clock may have been set back since, which must not stretch a wait.
         self._warming = [(min(float(values["warm_at"]), now + self._warmup), self.ready)]

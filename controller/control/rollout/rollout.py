@@ -8,7 +8,7 @@ There are no phases to be caught between. Each step looks at the goal and at wha
 confirmed, and does what is safe now, so a new goal or a lost site in mid-change is no special case.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from controller.control.rollout.shift import Router, Shift, Target
 from controller.control.rollout.slots import fill
 from controller.control.rollout.splits_in_force import SplitsInForce
 from controller.control.rollout.timing import Timing
+from controller.control.rollout.unanswered import Unanswered
 from controller.control.routing.failover import Failover
 from controller.control.routing.verify import split_faults
 
@@ -60,7 +61,7 @@ class Rollout:
     """A fixed site is ordered like any other, but obeys at once and is sent nothing."""
 
     def __init__(self, network: Network, timing: Timing, *, failover: bool = True) -> None:
-        _, sites, contents = network.names.shape
+        nodes, sites, contents = network.names.shape
         self._network, self._confirm = network, timing.confirm
         self._links = network.links
         self._has_agent = ~network.is_fixed & timing.confirm
@@ -74,6 +75,11 @@ class Rollout:
         self._health.presume(network.fixed)
         self._shift = Shift(network, timing.ramp)
         self._splits = SplitsInForce(self._links, contents, timing.confirm_timeout)
+        patience = max(timing.confirm_timeout, timing.grace)
+        self._late_sites, self._late_nodes = (
+            Unanswered(sites, patience),
+            Unanswered(nodes, patience),
+        )
         self._failover = Failover.empty(self._links, contents) if failover else None
         self._shift.forget(self.share)
         self._restate = True
@@ -136,13 +142,28 @@ class Rollout:
             self._readiness.update_from_status(observed, self.ordered, now)
         else:
             self._readiness.trust_warmup(self.ordered, now)
-        self._health.update(observed, self._reported(), self.ordered, self._goal, now)
+        self._health.update(
+            self._answering(observed, now), self._reported(), self.ordered, self._goal, now
+        )
         live = np.maximum(observed.node_epoch, observed.live_epoch)
+        self._late_nodes.update(
+            observed.node_online & (live < self._splits.sent) & self._confirm, now
+        )
         self._splits.note_applied(live if self._confirm else self._splits.sent)
         # An agent that is ahead of us obeyed a run whose state is lost, and ignores lower epochs.
         if (observed.site_epoch > self.sent).any() or (live > self._splits.sent).any():
             self.epoch = int(max(self.epoch, observed.site_epoch.max(), live.max()))
             self._restate = True
+
+    def _answering(self, observed: Observed, now: float) -> Observed:
+        """A status outlives its agent if the last will is lost, as in a crash of the broker.
+
+        So an agent that takes no order counts as gone, whatever its status says.
+        """
+        epoch = observed.site_epoch
+        behind = self._has_agent & observed.connected & (epoch != NEVER) & (epoch < self.sent)
+        deaf = self._late_sites.update(behind, now)
+        return replace(observed, online=observed.online & ~deaf) if deaf.any() else observed
 
     def step(
         self, target: Target | None, observed: Observed, router: Router, now: float
@@ -167,6 +188,7 @@ class Rollout:
             self.ordered = self._checked_order(order, observed, router)
             self._readiness.note_order(before, self.ordered, observed, epoch, now)
         sites = (self.ordered != before).any(axis=1) | self._restate
+        sites |= self._late_sites.to_repeat(now)
         self.sent[sites] = epoch
 
         self._restate = False
@@ -195,12 +217,13 @@ class Rollout:
         """The checked splits, and the [node] to send them to."""
         sent, served, sites = self.share, self._serving, self.sites
         if target is None:
-            share, serving = self._shift.paused(sites, router, sent)
+            share, serving = self._shift.paused(sites, router, sent, self.split_epochs == NEVER)
         else:
             share, serving = self._shift.towards(
                 target, sites, self.ordered, router, sent, served, now
             )
-        nodes, revised = np.full(self._links.nodes, self._restate), np.zeros_like(self._withheld)
+        nodes = self._late_nodes.to_repeat(now) | self._restate
+        revised = np.zeros_like(self._withheld)
         if share is not sent:
             share = self._checked_split(share)
             changed = share != sent

@@ -114,13 +114,18 @@ class Shift:
             used = np.maximum(used, np.minimum(needed, sites.ready) * lagging)
         return share, np.where(stale, used, serving)
 
-    def paused(self, sites: SiteState, router: Router, sent: Floats) -> tuple[Floats, Ints]:
-        """The frozen split, except where it is pinned or points at a replica that is gone."""
+    def paused(
+        self, sites: SiteState, router: Router, sent: Floats, unset: Bools
+    ) -> tuple[Floats, Ints]:
+        """The frozen split, except where it is pinned or points at a replica that is gone.
+
+        A node that is `unset` has no split on record, and the first that it is given is frozen.
+        """
         if not self._paused:
             self._paused = True
             self.forget(sent)
         frozen, serving = self.wanted, sites.ready * ~sites.doubted
-        revised = router.broken(serving, frozen) | router.pinned(serving, sent)
+        revised = router.broken(serving, frozen) | router.pinned(serving, sent) | unset[:, None]
         if not revised.any():
             return frozen, sites.ready
         current, contents = (
@@ -130,6 +135,8 @@ class Shift:
         share, _ = self._route(
             router, current, contents, serving, 0 * serving, sites.ready - serving
         )
+        if unset.any():
+            self.wanted = np.where(unset[self._links.node, None], share, frozen)
         return np.where(revised[self._links.node], share, frozen), sites.ready
 
     def _route(
@@ -172,8 +179,10 @@ class Shift:
             awaited |= (expected > 0) & sites.checks.any_down
         surplus = (ready - goal).clip(min=0) * awaited.any(axis=0)
         # Two full sites that trade contents would wait on each other for ever. So where a site
-        # needs the slots, a content that has nothing warming must leave first.
-        warming = ((np.minimum(expected, ordered) > ready) & ~sites.impaired).any(axis=0)
+        # needs the slots, a content that can start nothing elsewhere must leave first.
+        has_room = (ordered.sum(axis=1) < self._network.max_replicas)[:, None]
+        coming = np.where(has_room, expected, np.minimum(expected, ordered))
+        warming = ((coming > ready) & ~sites.impaired).any(axis=0)
         patient = surplus * warming
         room = self._network.max_replicas - (goal + patient).sum(axis=1)
         needs_slots = (goal > ordered).any(axis=1, keepdims=True)

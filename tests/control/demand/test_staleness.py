@@ -28,7 +28,7 @@ def floor(staleness):
 
 def adopted():
     staleness = after(ONLY_PARIS)
-    staleness.adopt(np.array([[True, False, False], [False, False, True]]))
+    staleness.adopt(np.array([[True, False, False], [False, False, True]]), 20 * REPLICAS, SHARE)
     return staleness
 
 

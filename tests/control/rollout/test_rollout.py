@@ -234,8 +234,7 @@ def test_a_slot_is_not_reused_until_the_site_reports_that_its_replica_drains():
     world.settle([[1, 3], [1, 0], [0, 0]], sites=[])
     world.site_obeys(AMS)
     world.now = 1000
-    assert world.step() is None
-    assert world.rollout.ordered[AMS].tolist() == [1, 0]
+    assert world.step().replicas[AMS].tolist() == [1, 0], "only repeated"
     world.site_reports(AMS)
     assert world.step().replicas[AMS].tolist() == [1, 3]
     world.settle().assert_arrived()
@@ -447,7 +446,7 @@ def test_what_is_adopted_is_restated_unchanged_at_a_higher_epoch():
     assert rollout.split_epochs.tolist() == [NEVER, 9]
     commands = world.step(paused=True)
     assert (commands.epoch, commands.replicas[AMS, 0]) == (10, 2)
-    assert np.array_equal(commands.share, [0 * share, share])
+    assert np.array_equal(commands.share, [share, share]), "one with no split is served too"
 
 
 def test_a_faulty_split_is_withheld_for_its_content_alone():

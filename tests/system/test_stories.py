@@ -1,0 +1,108 @@
+"""Stories that once ended in a breach, and those of the faults that operators have reported."""
+
+import pytest
+
+from controller.base.names import ORIGIN
+from tests.system.fleets import Fleet
+from tests.system.play import play
+from tests.system.story import CONTROLLER, Fault, Kind
+
+RECORDS_LOST = Fault(Kind.BROKER_FORGETS, "nobody", lasting=10), Fault(Kind.STATE_LOST, lasting=10)
+AMS_DIES = Fault(Kind.SITE_DIES, "ams")
+
+STORIES = {
+    "a total that stays near 2^64 is never taken for an idle proxy": (
+        Fleet("fixed site"),
+        Fault(Kind.HUGE_COUNT, "lyon", lasting=200),
+    ),
+    "a reporter that is renamed twice is counted once": (
+        Fleet("two contents", "unchecked"),
+        Fault(Kind.ACCESS_AGENT_RENAMED, "lyon", lasting=10),
+        Fault(Kind.ACCESS_AGENT_RENAMED, "lyon", at=50, lasting=20),
+    ),
+    "a young standby trusts the placement that it adopts": (
+        Fleet(),
+        Fault(Kind.STANDBY, lasting=20),
+    ),
+    "that trust outlasts a reload": (
+        Fleet("fixed site"),
+        Fault(Kind.STANDBY, at=5, lasting=20),
+        Fault(Kind.PAUSED, at=25, lasting=20),
+    ),
+    "adopted replicas are not given to the node that reports first": (
+        Fleet("two contents"),
+        Fault(Kind.STATE_LOST, lasting=10),
+        Fault(Kind.ACCESS_AGENT_DIES, "lyon", lasting=80),
+    ),
+    "a lost split is sent again": (
+        Fleet(agents="old"),
+        Fault(Kind.LOST, "paris", lasting=80),
+        AMS_DIES,
+    ),
+    "a lost order is sent again": (
+        Fleet(),
+        Fault(Kind.LOST, "ams", lasting=80),
+        Fault(Kind.DRAINED, "ams"),
+    ),
+    "a lost last will is read again": (
+        Fleet(agents="old"),
+        Fault(Kind.LOST, CONTROLLER, lasting=10),
+        AMS_DIES,
+    ),
+    "a status that outlives its site in a crashed broker is not believed for ever": (
+        Fleet(agents="old"),
+        Fault(Kind.BROKER_CRASHES, "nobody", lasting=10),
+        AMS_DIES,
+    ),
+    "a dropped site that is away still gets its last order": (
+        Fleet(),
+        Fault(Kind.SITE_DROPPED, "ams"),
+        Fault(Kind.CUT_OFF, "ams", lasting=80),
+    ),
+    "a pause with no split on record does not freeze the origin": (
+        Fleet(),
+        *RECORDS_LOST,
+        Fault(Kind.PAUSED),
+    ),
+    "sites that have not been heard yet are not taken for empty": (
+        Fleet(agents="old"),
+        *RECORDS_LOST,
+        Fault(Kind.SITE_AGENTS_DIE, lasting=80),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STORIES)
+def test_the_fleet_stays_safe_and_recovers(name):
+    world, _ = play(*STORIES[name])
+    assert ORIGIN not in {site for site, _ in world.loads()}
+
+
+@pytest.mark.parametrize("agents", ["new", "old"])
+@pytest.mark.parametrize("away", [5, 180])
+def test_a_clean_restart_of_the_broker_moves_nothing(agents, away):
+    before, _ = play(Fleet(agents=agents))
+    after, recovery = play(before.fleet, Fault(Kind.BROKER_RESTARTS, "ams", lasting=away))
+    assert recovery == 0
+    assert after.loads() == before.loads()
+    assert not any(" → " in text for _, text in after.safety.log), "no count or split changes"
+
+
+@pytest.mark.parametrize("agents", ["new", "old"])
+def test_a_site_that_dies_while_the_broker_is_away_is_left(agents):
+    forgets = Fault(Kind.BROKER_FORGETS, "nobody", lasting=30)
+    world, recovery = play(Fleet(agents=agents), forgets, AMS_DIES)
+    assert world.loads() == {("fra", "video"): 850}
+    assert recovery <= 40
+
+
+def test_a_silent_node_holds_only_what_its_own_demand_needs():
+    falls = Fault(Kind.DEMAND_FALLS, "paris", at=20)
+    world, _ = play(Fleet("two sites"), Fault(Kind.ACCESS_AGENT_DIES, "lyon"), falls, *idle(300))
+    assert world.loads() == {("ams", "video"): 375}
+    assert 4 <= world.sites["ams"].serving["video"] <= 5
+
+
+def idle(seconds):
+    """A fault that changes nothing, to keep a story going."""
+    return [Fault(Kind.REPEATED, CONTROLLER, at=seconds, lasting=5)]
