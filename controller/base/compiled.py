@@ -13,6 +13,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -32,6 +33,9 @@ _OPTIONS = {
     # Sums may be reordered, which lets them use vector instructions. Infinities keep their meaning.
     "fastmath": {"reassoc", "nsz", "contract", "arcp"},
 }
+FEW = 5_000
+"""Shares, or edges of a graph. With so few, plain Python answers sooner than Numba compiles."""
+_interpreting = ContextVar("interpreting", default=True)
 
 
 class NotCompiled(Exception):
@@ -66,9 +70,21 @@ def without_compiling() -> Iterator[None]:
         yield
 
 
-def promptly(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The kernel, run as plain Python until some process has compiled it. For small inputs."""
-    if not is_jitted(function) or cast(Any, function).overloads:
+@contextmanager
+def at_once() -> Iterator[None]:
+    """In this block and thread, `promptly` compiles whatever the size."""
+    token = _interpreting.set(False)
+    try:
+        yield
+    finally:
+        _interpreting.reset(token)
+
+
+def promptly(function: Callable[Arguments, Result], size: int) -> Callable[Arguments, Result]:
+    """The kernel. For an input of a small `size`, plain Python until some process compiles it."""
+    if size > FEW or not is_jitted(function) or cast(Any, function).overloads:
+        return function
+    if not _interpreting.get():
         return function
 
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:

@@ -11,10 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from controller.base import logs, systemd
+from controller.base.compiled import FEW
 from controller.config import Config
 from controller.config.changes import changes, keep_running
 from controller.config.load import load_config
 from controller.control.driver import Answer
+from controller.control.routing import precompile
 from controller.daemon.clock import Clock
 from controller.daemon.controls import channel
 from controller.daemon.controls.commands import Controls
@@ -120,9 +122,10 @@ class Daemon:
                 )
             systemd.notify("READY=1")
             self.started.set()
+            first_sample = self._clock.now() + self._config.sample_period
+            await self._load_kernels()
 
             async with asyncio.TaskGroup() as tasks:
-                first_sample = self._clock.now() + self._config.sample_period
                 link = tasks.create_task(
                     self._leadership.run(shadow=self._shadow)
                     if self.telemetry.needs_broker
@@ -150,6 +153,17 @@ class Daemon:
                 self._show_progress()
                 await asyncio.sleep(self._pulse / 4)
         return True
+
+    async def _load_kernels(self) -> None:
+        """After an install or an upgrade. Only a small network can be routed until they are."""
+        compiler, network = precompile.compiler(), self._engine.loop.network
+        large = len(network.links) * len(network.names.contents) > FEW
+        if await asyncio.to_thread(compiler.ready) or not large:
+            return
+        log.info("compiling the router, once; the fleet keeps its last commands")
+        while not (self._stopping or await asyncio.to_thread(compiler.ready)):
+            self._show_progress()
+            await asyncio.sleep(self._pulse / 4)
 
     async def _restore(self) -> None:
         await asyncio.to_thread(self._overrides.load)

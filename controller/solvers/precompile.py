@@ -1,25 +1,17 @@
-"""Gets the kernels compiled, now or in a process of its own, so that no deadline waits for it."""
+"""One use of each kernel of placement, which compiles it or loads it from the cache."""
 
-import fcntl
-import os
-import subprocess
-import sys
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from controller.base.compiled import NotCompiled, cache_folder, without_compiling
+from controller.base.compiler import Compiler
 from controller.base.names import Names
 from controller.control.placement import flow
 from controller.control.placement.problem import Problem
 from controller.solvers.solve import Options, solve
 
-_NICENESS = 5
-
 
 def compile_all() -> None:
-    """Compile each kernel of placement, or load it from the cache, by using it once."""
     graph, one, usable = flow.graph_of(np.ones((1, 1), bool), 1), np.ones(1), np.ones(1, bool)
     flows = graph, flow.empty_flow(graph), flow.empty_flow(graph)
     counts, rank = np.zeros((2, 1), np.int64)
@@ -33,53 +25,8 @@ def compile_all() -> None:
     solve(replace(problem, mean=1.1 * problem.mean), options, warm)
 
 
-class Compiler:
-    """Compiles in a process that outlives this one, so even a one-second run fills the cache."""
-
-    def __init__(self) -> None:
-        self._done = False
-        self._helper: subprocess.Popen[bytes] | None = None
-
-    def ready(self) -> bool:
-        """Whether a solve can start without compiling. If not, sees to it that one soon can."""
-        folder = cache_folder(flow.route)
-        if self._done or folder is None:
-            return self._done or self._compile_here()
-        lock = os.open(folder, os.O_RDONLY)
-        try:
-            # Solvers share the lock while they load. A helper has it to itself.
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            with suppress(NotCompiled), without_compiling():
-                return self._compile_here()
-            if self._helper:  # It failed, perhaps for want of disk space.
-                return self._compile_here()
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self._helper = _start_helper(lock)
-        except BlockingIOError:
-            pass
-        finally:
-            os.close(lock)
-        return False
-
-    def _compile_here(self) -> bool:
-        compile_all()
-        self._done = True
-        if self._helper:
-            self._helper.poll()
-        return True
-
-
-def _start_helper(lock: int) -> "subprocess.Popen[bytes]":
-    """It holds the `lock` until it ends."""
-    boot = f"import os, sys; os.nice({_NICENESS}); sys.path[:] = sys.argv[1:]"
-    return subprocess.Popen(
-        [sys.executable, "-c", f"{boot}; import {__name__} as m; m.compile_all()", *sys.path],
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        pass_fds=[lock],
-        start_new_session=True,
-    )
+def compiler() -> Compiler:
+    return Compiler(compile_all, flow.route)
 
 
 def _example() -> Problem:

@@ -34,10 +34,11 @@ def test_with_an_empty_cache_a_solve_ends_on_its_own_and_compiles_nothing(tmp_pa
         from controller.solvers.solve import Options, solve
         from tests.support.problems import limited, scattered
         helpers = []
-        precompile._start_helper = helpers.append
+        from controller.base import compiler
+        compiler._start_helper = lambda *job: helpers.append(job)
         case = limited(scattered(1, 4, 3, 1, room=4), "survive", "bandwidth")
         with without_compiling():
-            found = solve(case, Options(time_limit=100), ready=precompile.Compiler().ready)
+            found = solve(case, Options(time_limit=100), ready=precompile.compiler().ready)
             print(json.dumps([found.outcome, faults(case, found.plan), bool(helpers)]))
     """
     assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == ["optimal", [], True]
@@ -48,7 +49,7 @@ def test_compile_all_leaves_nothing_for_a_solve_to_compile():
         import json, sys
         from controller.base.compiled import without_compiling
         from controller.solvers.decomposition import executor, relaxation
-        from controller.solvers.precompile import Compiler
+        from controller.solvers.precompile import compiler
         from controller.solvers.solve import Options, solve
         from numba.extending import is_jitted
         from tests.support.problems import limited, scattered
@@ -57,7 +58,7 @@ def test_compile_all_leaves_nothing_for_a_solve_to_compile():
             kernels = filter(is_jitted, (each for scope in scopes for each in scope.values()))
             return {(each.__name__, len(each.signatures)) for each in kernels}
         relaxation._WORTH_THREADS = 0
-        assert Compiler().ready()
+        assert compiler().ready()
         before = loaded()
         with without_compiling():
             for limits in ((), ("survive",), ("survive", "bandwidth")):
@@ -84,8 +85,8 @@ def test_a_solve_goes_on_once_the_kernels_are_ready():
 
 
 def test_a_solver_waits_for_a_helper_that_another_started(tmp_path, monkeypatch):
-    monkeypatch.setattr(precompile, "cache_folder", lambda _: tmp_path)
-    compiler, lock = precompile.Compiler(), os.open(tmp_path, os.O_RDONLY)
+    monkeypatch.setattr("controller.base.compiler.cache_folder", lambda _: tmp_path)
+    compiler, lock = precompile.compiler(), os.open(tmp_path, os.O_RDONLY)
     fcntl.flock(lock, fcntl.LOCK_EX)
     assert not compiler.ready()
     os.close(lock)
@@ -100,6 +101,6 @@ def test_a_kernel_that_is_not_compiled_is_refused_or_interpreted(tmp_path, monke
 
     with pytest.raises(NotCompiled), without_compiling():
         twice(1)
-    assert (promptly(twice)(2), twice.signatures) == (4, [])
+    assert (promptly(twice, 1)(2), twice.signatures) == (4, [])
     assert twice(3) == 6
-    assert promptly(twice) is twice
+    assert promptly(twice, 1) is twice

@@ -17,8 +17,6 @@ Result = TypeVar("Result")
 
 NEGLIGIBLE = 1e-5
 """Of one replica's capacity: demand left over that calls for no replica."""
-_FEW_EDGES = 10_000
-"""With so few, plain Python answers sooner than Numba compiles."""
 _EDGES_TO_RANK = 1_000_000
 """Shared out between the size classes, since each class takes a pass over the edges."""
 
@@ -176,13 +174,13 @@ class _Part:
         self.groups, self.contents, self.scale = groups, contents, scale
         self.graph = groups.graph(contents.size)
         self.base, self.spare = flow.empty_flow(self.graph), flow.empty_flow(self.graph)
-        self._small = groups.graph(1).head.size * len(demand) <= _FEW_EDGES
+        self._size = groups.graph(1).head.size * len(demand) // 2
         demand = (demand[contents] * scale[:, None]).ravel()
         capacity = (capacity[:, contents] * scale).T.ravel()
         self.run(flow.route)(self.graph, self.base, demand, capacity, bandwidth)
 
     def run(self, kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        return promptly(kernel) if self._small else kernel
+        return promptly(kernel, self._size)
 
     def cells(self, values: np.ndarray) -> np.ndarray:
         """[cell], from [site, content]."""

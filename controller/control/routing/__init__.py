@@ -25,13 +25,11 @@ from controller.control.routing.traffic import (
     place_all,
 )
 
-__all__ = ["compile_routing", "route"]
+__all__ = ["route"]
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_FEW = 5_000
-"""With so few shares, plain Python answers sooner than Numba compiles."""
 _STEPS, _FEWEST_STEPS, _MOST_STEPS = 40_000, 200, 2_000
 """Chains of moves in one call, and their range for one content. They bound the time, and the next
 sample carries on. Only margins and distance depend on them."""
@@ -74,15 +72,6 @@ def route(
     return _Revision(links, traffic, _plain(current), float(min_shift), chosen, *limits).split()
 
 
-def compile_routing() -> None:
-    """Compile the kernels, or load them from the cache. Until then a small `route` is slow."""
-    one, links = np.ones((1, 1)), Links.of(np.ones((1, 1)))
-    traffic = Traffic(one > 0, one, 2 * one, one, 1.0)
-    revision = _Revision(links, traffic, one, 0.0, one[0] > 0, one[0], one[0] / 2)
-    revision.small = False
-    revision.split()
-
-
 def _plain(values: Floats) -> Floats:
     """Any other kind of array would have the kernels compiled again."""
     ready = values.dtype == np.float64 and values.flags.carray
@@ -105,7 +94,6 @@ class _Revision:
         self.layout, self.traffic, self.current = layout_of(links), traffic, current
         self.min_shift, self.chosen, self.bits, self.bandwidth = min_shift, chosen, bits, bandwidth
         self.limited = bool(bandwidth.min(initial=np.inf) < np.inf and bits.any())
-        self.small = current.size <= _FEW
         self.share = current.copy()
         self.usage = no_usage(*traffic.capacity.shape)
         self.allowance = unlimited(*traffic.capacity.shape)
@@ -215,4 +203,4 @@ class _Revision:
             in_parts(work, contents.nonzero()[0])
 
     def _kernel(self, kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        return promptly(kernel) if self.small else kernel
+        return promptly(kernel, self.share.size)

@@ -13,8 +13,6 @@ from controller.control.load import site_load
 _BALANCING_PASSES = 8
 _WORTH_SENDING = 0.05
 """A new plan replaces one that strands this much more of a lost site's load."""
-_FEW = 2_000
-"""With so few shares, plain Python answers sooner than Numba compiles."""
 _TINY = 1e-12
 
 
@@ -127,7 +125,7 @@ class _Traffic:
         return stranded
 
     def planned(self, links: Links, usable: Bools) -> Failover:
-        run = promptly(_first_choices) if self.share.size <= _FEW else _first_choices
+        run = promptly(_first_choices, self.share.size)
         left = np.where(usable, self.room, -np.inf)
         order = np.argsort(-self.demand.sum(axis=1), kind="stable")
         first = run(*_arrays(links), self.share, self.demand, self.contents, order, left)
@@ -153,7 +151,7 @@ class _Traffic:
         return replace(plan, fits=np.minimum(ratio, 1))
 
     def _taken(self, plan: Failover) -> Floats:
-        run = promptly(_diverted) if self.share.size <= _FEW else _diverted
+        run = promptly(_diverted, self.share.size)
         traffic = *_arrays(plan.links), self.share, self.demand, self.contents
         return run(*traffic, plan.usable, plan.first, plan.weight, plan.fits)
 

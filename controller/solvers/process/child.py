@@ -12,7 +12,7 @@ from multiprocessing.connection import Connection
 
 from controller.control.placement.problem import Plan, Problem
 from controller.control.placement.verify import faults
-from controller.solvers.precompile import Compiler
+from controller.solvers.precompile import compiler
 from controller.solvers.process.messages import Failed, Finished, Found, Logged, SolveFunction
 from controller.solvers.process.pool import Workers
 from controller.solvers.solve import Options, Solution, solve
@@ -45,7 +45,7 @@ class _Server(logging.Handler):
         super().__init__()
         self._parent = parent
         self._workers = Workers()
-        self._compiler = Compiler()
+        self._compiler = compiler()
         self._warm: object = None
         self._number = 0
         self._stopping = -1

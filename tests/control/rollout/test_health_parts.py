@@ -183,8 +183,11 @@ def test_a_stalled_site_is_tried_again_after_a_wait_that_doubles_eight_times_ove
     now, waits = 0, []
     for _ in range(5):
         sites.at(now, (0, 0))
-        assert sites.at(now := now + 31, (0, 0))[0]
-        waits.append(next(t for t in range(10, 400, 10) if not sites.at(now + t, (0, 0), (0, 0))[0]))
+        now += 31
+        assert sites.at(now, (0, 0))[0]
+        waits.append(
+            next(t for t in range(10, 400, 10) if not sites.at(now + t, (0, 0), (0, 0))[0])
+        )
         now += waits[-1]
     assert waits == [20, 40, 80, 160, 160]
 

@@ -66,7 +66,7 @@ def test_a_plan_that_is_still_good_is_not_sent_again():
 
 
 def test_a_split_names_only_ready_sites_and_ends_with_the_origin():
-    counts = {"ams": 20, "fra": 6, "lon": 4, "waw": 0}
+    counts = {"ams": 30, "fra": 6, "lon": 4, "waw": 0}
     sites = {name: {"fixed": {"video": n}} for name, n in counts.items()}
     nodes = {"paris": {"distances": {"ams": 1, "fra": 2, "lon": 3, "waw": 4}}}
     bench = Bench(sites=sites, access_nodes=nodes).run([1250], 60)

@@ -6,6 +6,7 @@ from controller.base.compiled import interpreted
 from controller.base.links import Links
 from controller.control import routing
 from controller.control.load import site_load
+from controller.control.routing.precompile import compile_routing
 from controller.control.routing.verify import split_faults
 from tests.support.problems import scattered
 
@@ -14,7 +15,7 @@ INF = np.inf
 
 @pytest.fixture(autouse=True, scope="module")
 def compiled():
-    routing.compile_routing()
+    compile_routing()
 
 
 def dense_route(distance, current, **others):
