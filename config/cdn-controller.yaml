@@ -42,16 +42,16 @@ access_nodes:
 
 # Where learned state is kept. Under systemd the default is the unit's state directory.
 # state_dir: /var/lib/cdn-controller
-# Between demand samples, and between revisions of the split.
+# How often demand is measured and the splits are revised.
 sample_period: 10s
-# Between placements. A multiple of `sample_period`.
+# How often replica counts are planned. A multiple of `sample_period`.
 interval: 1m
-# Accepted share of (site, content, sample) in overload.
+# The share of the time for which a site may get more requests for a content than its replicas
+# can serve. A smaller value keeps more spare replicas.
 epsilon: 0.01
 # No request is sent further. Unset: no limit.
 # max_distance: 65
-# Sites that may be lost, 0 or 1. With 1, the ready replicas at the other sites can always carry
-# the forecast demand.
+# With 1, keep enough ready replicas to carry the forecast when any one site is lost.
 survive: 0
 # Keep learning and exporting, but change nothing, except to steer around a failure.
 paused: false
@@ -93,21 +93,21 @@ metrics:
 limits:
   # Larger messages are refused unread.
   payload_bytes: 1048576
-  # From one access node or site, averaged over ten seconds.
+  # The most from one access node or site, averaged over ten seconds.
   messages_per_second: 200
-  # For one access node.
+  # The most agents that may report for one access node.
   reporters: 64
   # Names outside the config that are logged and shown. The rest are only counted.
   unknown_names: 100
 
 costs:
-  # For each request a second and unit of distance.
+  # The cost of one request a second over one unit of distance.
   distance: 0.005
-  # For each replica held through an interval.
+  # The cost of holding a replica through an interval.
   maintain: 10
-  # For each replica added.
+  # The cost of adding a replica.
   add: 4
-  # For each replica removed.
+  # The cost of removing a replica.
   remove: 0
 
 rollout:
@@ -115,14 +115,14 @@ rollout:
   confirm: true
   # Time that a new replica needs before it can serve.
   warmup: 30s
-  # A replica stays while any plan of this last stretch wanted it. Unset: the warm-up and two
+  # A replica stays this long after the last plan that wanted it. Unset: the warm-up and two
   # intervals.
   # scale_down_delay: 5m
-  # A replica that is not ready this long after its warm-up is placed elsewhere, and its site is
-  # not asked again for as long, or longer if it fails again. Unset: ten intervals.
+  # A replica that is not ready this long after its warm-up is placed elsewhere. Unset: ten
+  # intervals.
   # ready_timeout: 10m
-  # Wait for an access agent to confirm a shift. After it, only the replicas that its old split
-  # needs are kept, and the node is planned at that split. Unset: two intervals.
+  # A command that is unconfirmed for this long is sent again, and its node is planned at the old
+  # split. Unset: two intervals.
   # confirm_timeout: 2m
   # Time that a site's agent may be away before anything moves. A site that has failed must also
   # stay up this long before it is used again, and twice as long after each relapse.
@@ -155,7 +155,7 @@ routing:
 solver:
   # How each placement is solved. One of default, paper, greedy, exact.
   method: default
-  # For one solve. Unset: half the interval, at most a minute.
+  # The time for one solve. Unset: half the interval, at most a minute.
   # time_limit: 20s
   # Stop after this much work, so that a solve repeats exactly.
   # work_limit: 1000

@@ -82,9 +82,8 @@ EXAMPLES = {
 """Shown commented out. `state_dir` is here because writing it would override systemd's."""
 
 IN_NETWORK = ("contents", "sites", "access_nodes", "events")
-BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
-DURATION_BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
-KINDS = {"integer": "whole number", "string": "text", "boolean": "`true`, `false`"}
+DURATION_BOUNDS = ("ge", "gt", "le", "lt")
+KINDS = {"string": "text", "object": "map", "array": "list"}
 FORMATS = {"size": "size", "bandwidth": "bandwidth", "path": "path", "date-time": "time"}
 
 Schema = dict[str, Any]
@@ -212,38 +211,36 @@ def example_lines(setting: Setting) -> list[str]:
 
 
 def tables(schema: Schema) -> str:
+    """A group of keys that is used twice, such as `tls`, is listed only where it first comes."""
     lines = []
+    first_use: dict[str, str] = {}
+    repeated: tuple[str, ...] = ()
     for section, members in by_section(schema).items():
         lines += ["", f"### {section or 'Top level'}", ""]
-        lines += ["| Key | Values | Default | Meaning |", "|---|---|---|---|"]
+        lines += ["| Key | Default or type | Meaning |", "|---|---|---|"]
         for key, field, required in members:
+            if key.startswith(repeated):
+                continue
+            inner, meaning = unwrapped(field), field["description"]
+            if "enum" in inner:
+                meaning += f" One of {', '.join(f'`{choice}`' for choice in inner['enum'])}."
+            if "$ref" in inner and (first := first_use.setdefault(inner["$ref"], key)) != key:
+                repeated += (f"{key}.",)
+                meaning += f" It has the keys of `{first}`."
             default = field.get("default")
-            shown = "unset" if default in (None, {}, []) else f"`{spelled(default)}`"
-            cells = f"`{key}`", values(field), "required" if required else shown
-            lines.append(f"| {' | '.join(cells)} | {field['description']} |")
+            shown = kind_of(field) if default in (None, {}, []) else f"`{spelled(default)}`"
+            lines.append(f"| `{key}` | {'required ' * required}{shown} | {meaning} |")
     return "\n".join(lines) + "\n"
 
 
-def values(field: Schema) -> str:
+def kind_of(field: Schema) -> str:
     inner = unwrapped(field)
     if is_duration(field):
         return "duration"
-    if "enum" in inner:
-        return ", ".join(f"`{choice}`" for choice in inner["enum"])
     if "$ref" in inner:
-        return "the keys below"
-    if inner["type"] == "object":
-        return f"name: {values(inner['additionalProperties'])}"
-    if inner["type"] == "array":
-        return f"list of {values(inner['items'])}"
-    kind = FORMATS.get(inner.get("format", "")) or KINDS.get(inner["type"], inner["type"])
-    # Ceilings of a million and more only stop typing errors, and would clutter every row.
-    bounds = [
-        f"{sign} {spelled(inner[keyword])}"
-        for keyword, sign in BOUNDS.items()
-        if inner.get(keyword, 1e6) < 1e6
-    ]
-    return f"{kind} {', '.join(bounds)}".strip()
+        return "section"
+    kind: str = FORMATS.get(inner.get("format", "")) or KINDS.get(inner["type"], inner["type"])
+    return kind
 
 
 def spelled(value: Any) -> str:

@@ -53,7 +53,7 @@ class Prometheus(Section):
     history: Duration = Field(default=14 * 86400.0, le=366 * 86400)
     """With no learned state, warm the forecasts from this much of the past. 0 starts cold."""
     timeout: Duration = Field(default=30.0, gt=0)
-    """For one query."""
+    """The time allowed for one query."""
     token_file: Location | None = None
     """File that holds a bearer token."""
     token_credential: Name | None = None

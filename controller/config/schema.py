@@ -97,13 +97,13 @@ class Http(Section):
 
 class Costs(Section):
     distance: Amount = 0.005
-    """For each request a second and unit of distance."""
+    """The cost of one request a second over one unit of distance."""
     maintain: Amount = 10.0
-    """For each replica held through an interval."""
+    """The cost of holding a replica through an interval."""
     add: Amount = 4.0
-    """For each replica added."""
+    """The cost of adding a replica."""
     remove: Amount = 0.0
-    """For each replica removed."""
+    """The cost of removing a replica."""
 
 
 class RolloutSettings(Section):
@@ -112,14 +112,14 @@ class RolloutSettings(Section):
     warmup: Duration = 30.0
     """Time that a new replica needs before it can serve."""
     scale_down_delay: Duration | None = None
-    """A replica stays while any plan of this last stretch wanted it. Unset: the warm-up and two
+    """A replica stays this long after the last plan that wanted it. Unset: the warm-up and two
     intervals."""
     ready_timeout: Duration | None = None
-    """A replica that is not ready this long after its warm-up is placed elsewhere, and its site
-    is not asked again for as long, or longer if it fails again. Unset: ten intervals."""
+    """A replica that is not ready this long after its warm-up is placed elsewhere. Unset: ten
+    intervals."""
     confirm_timeout: Duration | None = None
-    """Wait for an access agent to confirm a shift. After it, only the replicas that its old split
-    needs are kept, and the node is planned at that split. Unset: two intervals."""
+    """A command that is unconfirmed for this long is sent again, and its node is planned at the old
+    split. Unset: two intervals."""
     grace: Duration = 10.0
     """Time that a site's agent may be away before anything moves. A site that has failed must
     also stay up this long before it is used again, and twice as long after each relapse."""
@@ -156,7 +156,7 @@ class Solver(Section):
     method: Literal["default", "paper", "greedy", "exact"] = "default"
     """How each placement is solved."""
     time_limit: Annotated[Duration, Field(gt=0)] | None = None
-    """For one solve. Unset: half the interval, at most a minute."""
+    """The time for one solve. Unset: half the interval, at most a minute."""
     work_limit: int | None = Field(default=None, ge=1)
     """Stop after this much work, so that a solve repeats exactly."""
     gap: float = Field(default=0.002, ge=0, lt=1)
@@ -178,9 +178,9 @@ class Limits(Section):
     payload_bytes: int = Field(default=1_048_576, ge=1024)
     """Larger messages are refused unread."""
     messages_per_second: int = Field(default=200, ge=1)
-    """From one access node or site, averaged over ten seconds."""
+    """The most from one access node or site, averaged over ten seconds."""
     reporters: int = Field(default=64, ge=1)
-    """For one access node."""
+    """The most agents that may report for one access node."""
     unknown_names: Count = 100
     """Names outside the config that are logged and shown. The rest are only counted."""
 
@@ -196,7 +196,7 @@ class Content(Section):
     replica_capacity: float = Field(gt=0)
     """Requests a second that one replica serves."""
     response_size: Size | None = None
-    """The mean, for `max_bandwidth`. It is measured instead where the agents count bytes."""
+    """The mean size of a response, for `max_bandwidth`. Counted bytes replace it."""
     survive: Survive | None = None
     """Replaces the global `survive` for this content."""
 
@@ -289,16 +289,16 @@ class Config(Section):
     state_dir: Location = Path("state")
     """Where learned state is kept. Under systemd the default is the unit's state directory."""
     sample_period: Duration = Field(default=10.0, gt=0)
-    """Between demand samples, and between revisions of the split."""
+    """How often demand is measured and the splits are revised."""
     interval: Duration = Field(default=60.0, gt=0)
-    """Between placements. A multiple of `sample_period`."""
+    """How often replica counts are planned. A multiple of `sample_period`."""
     epsilon: float = Field(default=0.01, gt=0, le=0.5)
-    """Accepted share of (site, content, sample) in overload."""
+    """The share of the time for which a site may get more requests for a content than its replicas
+    can serve. A smaller value keeps more spare replicas."""
     max_distance: Annotated[float, Field(gt=0)] | None = None
     """No request is sent further. Unset: no limit."""
     survive: Survive = 0
-    """Sites that may be lost, 0 or 1. With 1, the ready replicas at the other sites can always
-    carry the forecast demand."""
+    """With 1, keep enough ready replicas to carry the forecast when any one site is lost."""
     paused: bool = False
     """Keep learning and exporting, but change nothing, except to steer around a failure."""
     costs: Costs = Costs()

@@ -85,7 +85,7 @@ async def test_the_guide_lists_each_key_of_the_status():
     for value in status.values():
         entry = value[0] if isinstance(value, list) and value else value
         keys |= set(entry) if isinstance(entry, dict) else set()
-    assert [key for key in keys if f"`{key}`" not in doc("deploying.md")] == []
+    assert [key for key in keys if f"`{key}`" not in doc("metrics.md")] == []
 
 
 def test_the_guide_shows_an_event_that_the_shipped_config_takes(tmp_path):

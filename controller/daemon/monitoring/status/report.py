@@ -1,4 +1,4 @@
-"""The document at `/status.json`. docs/deploying.md describes its keys."""
+"""The document at `/status.json`. docs/metrics.md describes its keys."""
 
 import asyncio
 import math
