@@ -195,7 +195,7 @@ class Loop:
         Each comes with its epoch. The next step restates everything, above `epoch`.
         """
         rollout = self._rollout
-        rollout.reconnected(epoch)
+        rollout.reconnected(epoch, now)
         self._adopt_sites(replicas, now)
         sent = rollout.split_epochs
         if newer := {node: split for node, split in splits.items() if split[0] > sent[node]}:

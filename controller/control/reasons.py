@@ -142,7 +142,12 @@ def for_health(names: Names, before: SiteState, after: SiteState) -> Iterator[Re
     known = (before.offline | after.offline)[:, None]
     for cells, news, warning in (
         (
-            after.failing & ~before.failing & ~known,
+            after.emptied & ~before.failing & ~known,
+            "has lost every ready replica: placing it elsewhere",
+            True,
+        ),
+        (
+            after.failing & ~after.emptied & ~before.failing & ~known,
             "is down for every proxy: placing it elsewhere",
             True,
         ),

@@ -90,6 +90,16 @@ def with_retiring(config: Config, left: InForce, gone: Collection[str] = ()) -> 
     return config.model_copy(update=update)
 
 
+def with_linked(config: Config, names: Names, pairs: Collection[tuple[int, int]]) -> Config:
+    """`config`, with a link for each (node, site) of `pairs`. They stay out of reach."""
+    nodes = dict(config.access_nodes)
+    for i, j in sorted(pairs):
+        node = nodes[names.nodes[i]]
+        distances = node.distances | {names.sites[j]: math.inf}
+        nodes[names.nodes[i]] = node.model_copy(update={"distances": distances})
+    return config.model_copy(update={"access_nodes": nodes})
+
+
 def _drained(left: InForce, site: int, contents: Collection[str]) -> Site:
     counts = zip(left.names.contents, left.replicas[site].tolist(), strict=True)
     fixed = {name: n for name, n in counts if name in contents} if left.is_fixed[site] else None

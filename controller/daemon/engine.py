@@ -15,7 +15,7 @@ from controller.control.demand import Measured
 from controller.control.driver import Answer, drive
 from controller.control.loop import Loop, Round, Verdict
 from controller.control.reasons import Reason
-from controller.control.retirement import InForce, with_retiring
+from controller.control.retirement import InForce, with_linked, with_retiring
 from controller.control.rollout import Commands, Observed
 from controller.control.view import View
 from controller.daemon.folders import SHADOW_FOLDER
@@ -86,7 +86,12 @@ class Engine:
         self._rebuild(with_retiring(config, self._in_force()), now, wall)
 
     def retire(self, now: float, wall: float) -> None:
-        """Forget each name that has left the config and is no longer in use."""
+        """Forget each name that has left the config and is no longer in use.
+
+        And link each pair that has traffic although it is out of reach, so that this is planned for.
+        """
+        if unlinked := self.loop.unlinked:
+            self._rebuild(with_linked(self.loop.config, self.loop.names, unlinked), now, wall)
         names, config = self.loop.names, self._config
         if names.shape == (len(config.access_nodes), len(config.sites), len(config.contents)):
             return

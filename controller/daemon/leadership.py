@@ -228,6 +228,8 @@ class Leadership:
             await connection.publish(self._status())
             if time.monotonic() - read_at > REREAD_KEEPALIVES * self._settings.keepalive:
                 for pattern in self._statuses:
+                    # The embedded broker replays nothing for a subscription that it already has.
+                    await connection.unsubscribe(pattern)
                     await connection.subscribe(pattern)
                 read_at = time.monotonic()
 

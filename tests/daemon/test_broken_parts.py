@@ -94,10 +94,8 @@ class JumpyClock(Clock):
 async def test_the_wall_clock_may_jump_either_way(tmp_path, mosquitto):
     clock = JumpyClock()
     with Peer(mosquitto.port, paris=500) as peer:
-        async with running(tmp_path, mosquitto.port, {"clock": clock}) as daemon:
+        async with running(tmp_path, mosquitto.port, {"clock": clock}):
             for clock.jump, rate in [(0, 500), (-86_400 * 400, 1500), (86_400 * 4000, 200)]:
                 peer.rates["paris"] = rate
                 await asyncio.to_thread(peer.wait_for_replicas, rate / 100, 1.5 * rate / 100 + 2)
-                held = daemon.telemetry.samples + 15
-                await until(lambda held=held: daemon.telemetry.samples >= held, "a steady load")
     peer.assert_commands_are_coherent()

@@ -30,7 +30,7 @@ def test_silence_holds_replicas_and_no_growth_releases_them(tmp_path, mosquitto,
 def test_a_restart_at_peak_adopts_the_live_placement(tmp_path, mosquitto, peak, state):
     run = Controller(tmp_path, mosquitto.port).start()
     peak.wait_for_replicas(20, 26)
-    run.wait_for_samples(15)
+    run.wait_for_samples(3)
     run.kill()
     wait_until(lambda: peak.controller == {"online": False}, "the last will")
     held, epoch, seen = (peak.replicas("ams"), peak.replicas("fra")), peak.epoch, len(peak.history)

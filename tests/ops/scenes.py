@@ -25,6 +25,7 @@ def view_of(settings, demand, share, ready, online=None, stalled=None, checks=No
         ready=ready,
         limit=ready,
         failing=failing,
+        emptied=np.zeros_like(failing),
         doubted=failing,
         stalled=np.zeros(ready.shape, bool) if stalled is None else stalled,
         agent_online=online,

@@ -27,7 +27,7 @@ def complaints(world, fresh, frozen):
     if world.config.paused:
         yield from _still_frozen(world, frozen)
         return
-    yield from _misserved(world)
+    yield from misserved(world)
     yield from _disobeyed(world)
     if fresh is not None and abs(replicas(world) - fresh) > max(_REPLICA_TOLERANCE * fresh, 1):
         yield f"there are {replicas(world)} replicas, where a fresh start has {fresh}"
@@ -42,6 +42,7 @@ def _usable(world, proxy, name):
     """Whether the site would serve this proxy, if it had replicas."""
     settings, active = world.config.sites.get(name), world.active
     broken = active.has(Kind.SITE_DIES, name) or active.has(Kind.LINK_DOWN, proxy.node, name)
+    broken |= active.has(Kind.BALANCER_DIES, name)
     return settings is not None and not settings.drain and not broken
 
 
@@ -59,7 +60,7 @@ def _has_room(world, name, content, loads):
     return spare > CAPACITY / 2 or len(world.sites[name].replicas) < slots
 
 
-def _misserved(world):
+def misserved(world):
     loads = world.loads()
     for proxy, content, name, rate in world.flows():
         if rate < _ROUNDING or not _steerable(world, proxy, content):

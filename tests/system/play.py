@@ -10,13 +10,15 @@ from unittest.mock import patch
 from controller.base.names import ORIGIN
 from controller.daemon.monitoring.telemetry import Telemetry
 from tests.system import liveness
-from tests.system.fleets import Fleet
+from tests.system.fleets import WARMUP, Fleet
 from tests.system.safety import Breach
-from tests.system.story import RELOADS, TICK, Active, Kind
+from tests.system.story import PERIOD, RELOADS, TICK, Active, Kind
 from tests.system.world import World
 
 RECOVERY = 600
 """Seconds after the last fault by which the fleet must have settled."""
+REPLACEMENT = WARMUP + PERIOD
+"""Seconds in which a site that reports the loss of all its replicas must have been replaced."""
 _CALM = 30
 """Seconds without a complaint that count as settled."""
 _WARM_UP, _FRESH_START = 400, 200
@@ -59,6 +61,9 @@ def _play(world, faults, start):
         if active.has(Kind.PAUSED) and not world.config.paused and _at_rest(world):
             frozen = {proxy.name: proxy.weights for proxy in world.proxies}
         world.tick(active)
+        if _replacement_is_due(world, faults, time):
+            for complaint in liveness.misserved(world):
+                raise Breach(f"{REPLACEMENT} s after a balancer died, {complaint}")
         if time >= last:
             reloaded = any(f[0] in RELOADS and f[0] != Kind.PAUSED for f in world.safety.seen)
             complaint = next(liveness.complaints(world, fresh, None if reloaded else frozen), None)
@@ -66,6 +71,14 @@ def _play(world, faults, start):
             if complaint and time >= last + RECOVERY:
                 raise Breach(f"{RECOVERY} s after the last fault, {complaint}")
     return time + TICK - calm - last
+
+
+def _replacement_is_due(world, faults, time):
+    """Only where that is the one fault so far, and the site's agent has told of it."""
+    first, *others = [fault for fault in faults if fault.at <= time] or [None]
+    if others or not (first and first.kind == Kind.BALANCER_DIES and world.fleet.settled):
+        return False
+    return world.sites[first.targets[0]].unlisted and time >= first.at + REPLACEMENT
 
 
 def _at_rest(world):
@@ -87,7 +100,7 @@ def _fresh_replicas(fleet, lasting):
         if world.now > RECOVERY:
             break
     shedding = any(site == ORIGIN for site, _ in world.loads())
-    return None if shedding and lasting.only(Kind.NEVER_READY) else counts[-1]
+    return None if shedding and lasting.only(Kind.NEVER_READY, Kind.BALANCER_DIES) else counts[-1]
 
 
 @lru_cache

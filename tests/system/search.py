@@ -35,7 +35,8 @@ def faults(draw, fleet):
 
 def _may_last(fleet, kind, *targets):
     """Not a fault that no message could ever tell the controller of."""
-    if kind == Kind.LINK_DOWN or (kind == Kind.SITE_DIES and targets[0] in fleet.plan.fixed):
+    outage = kind in (Kind.SITE_DIES, Kind.BALANCER_DIES)
+    if kind == Kind.LINK_DOWN or (outage and targets[0] in fleet.plan.fixed):
         return fleet.agents == "new"
     if kind == Kind.ACCESS_AGENT_DIES:
         # Beside one that reports, a proxy that stays silent looks like one that was taken away.

@@ -10,17 +10,20 @@ from tests.system.fleets import WARMUP
 from tests.system.story import PERIOD, TICK, Kind
 
 _DRAIN, _CRASH_EVERY = TICK, 20
+_OUTAGES = Kind.SITE_DIES, Kind.SITE_UNREACHABLE, Kind.BALANCER_DIES
 
 
 class FixedSite:
     def __init__(self, name, serving):
         self.name, self.serving = name, Counter(serving)
         self.reachable = True
+        self.unlisted = False
+        """Its agent reports no replica as ready, because the balancer is dead."""
         self.lost = set()
         """The contents whose replicas were taken by a fault, and have not served since."""
 
     def tick(self, active, now):
-        down = any(active.has(kind, self.name) for kind in (Kind.SITE_DIES, Kind.SITE_UNREACHABLE))
+        down = any(active.has(kind, self.name) for kind in _OUTAGES)
         flapping = active.has(Kind.SITE_FLAPS, self.name) and now // PERIOD % 2 == 0
         self.reachable = not (down or flapping)
 
@@ -37,6 +40,7 @@ class ManagedSite(FixedSite):
         topics = TOPICS.replicas(name), ReplicasCommand, TOPICS.site_status(name)
         self._agent = SimulatedAgent(name, broker, *topics)
         self._now, self._works, self._overstates = 0, True, False
+        self._halved = False
 
     def tick(self, active, now):
         super().tick(active, now)
@@ -48,6 +52,13 @@ class ManagedSite(FixedSite):
         if has(Kind.SITE_DIES) or (has(Kind.REPLICAS_CRASH) and now % _CRASH_EVERY == 0):
             self.lost |= {r.content for r in self.replicas if r.phase == "serving"}
             self.replicas, self.serving = {}, Counter()
+        if has(Kind.MACHINES_FAIL) and not self._halved:
+            for replica in [r for r in self.replicas if r.phase == "serving"][::2]:
+                self.lost.add(replica.content)
+                self.serving -= Counter([replica.content])
+                del self.replicas[replica]
+        self._halved = has(Kind.MACHINES_FAIL)
+        self.unlisted = has(Kind.BALANCER_DIES)
         if has(Kind.SITE_DIES) or has(Kind.SITE_AGENT_DIES) or active.has(Kind.SITE_AGENTS_DIE):
             return agent.kill()
         agent.alive, self._works = True, not has(Kind.SITE_AGENT_HANGS)
@@ -55,7 +66,7 @@ class ManagedSite(FixedSite):
         agent.connect()
         if self._works:
             for replica in [r for r, due in self.replicas.items() if due <= now]:
-                if replica.phase == "warming" and not has(Kind.NEVER_READY):
+                if replica.phase == "warming" and not (has(Kind.NEVER_READY) or self._halved):
                     replica.phase = "serving"
                 elif replica.phase == "draining" and not has(Kind.SLOW_DRAIN):
                     del self.replicas[replica]
@@ -81,6 +92,8 @@ class ManagedSite(FixedSite):
         if self._overstates:
             self.lost |= {content for content, count in ready.items() if not count}
             ready = dict.fromkeys(ready, 1000)
+        elif self.unlisted:
+            ready = dict.fromkeys(ready, 0)
         draining = Counter(r.content for r in self.replicas if r.phase == "draining")
         self._agent.state(
             SiteStatus(

@@ -25,6 +25,8 @@ class Kind(Enum):
 
     SITE_DIES = "{site} loses power"
     SITE_UNREACHABLE = "no proxy reaches {site}"
+    BALANCER_DIES = "the balancer of {site} dies, and its agent lives"
+    MACHINES_FAIL = "{site} loses half of its replicas, and new ones do not become ready"
     SITE_FLAPS = "{site} flaps"
     LINK_DOWN = "{node} cannot reach {site}"
     NEVER_READY = "new replicas at {site} do not become ready"
@@ -83,6 +85,7 @@ MAY_LAST = (
     Kind.DEMAND_FALLS,
     Kind.DEMAND_ENDS,
     Kind.SITE_DIES,
+    Kind.BALANCER_DIES,
     Kind.NEVER_READY,
     Kind.LINK_DOWN,
     Kind.ACCESS_AGENT_DIES,

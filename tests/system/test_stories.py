@@ -34,6 +34,10 @@ STORIES = {
         Fault(Kind.STATE_LOST, lasting=10),
         Fault(Kind.ACCESS_AGENT_DIES, "lyon", lasting=80),
     ),
+    "a site whose balancer dies is replaced at once": (
+        Fleet(agents="unchecked"),
+        Fault(Kind.BALANCER_DIES, "ams"),
+    ),
     "a lost split is sent again": (
         Fleet(agents="old"),
         Fault(Kind.LOST, "paris", lasting=80),

@@ -1,6 +1,7 @@
 """The reporters of every access node, summed into samples."""
 
 from collections import defaultdict
+from itertools import repeat
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -175,6 +176,7 @@ class Meter:
                 [(self.names.nodes[i], n, r.boot) for i, n, r in rows], "row", "key"
             ),
             "times": saved([(r.time, r.arrived, r.span) for *_, r in rows], "row", "time"),
+            "joined": saved([r.joined for *_, r in rows], "row"),
             "series": saved(series, "row", "value", "content"),
         }
 
@@ -182,10 +184,15 @@ class Meter:
         """Continue from a snapshot whose axes were `names`."""
         columns = np.array([names.content_index.get(name, -1) for name in self.names.contents])
         rows = zip(*(snapshot[key].values for key in ("reporters", "times", "series")), strict=True)
-        for (node, name, boot), (time, arrived, span), series in rows:
+        # Where it was not stored, no reporter is taken for a newcomer.
+        joined = snapshot["joined"].values if "joined" in snapshot else repeat(-np.inf)
+        for ((node, name, boot), (time, arrived, span), series), first in zip(
+            rows, joined, strict=False
+        ):
             if node not in self.names.node_index:
                 continue
             reporter = self._new_reporter(min(arrived, now))
+            reporter.joined = first - (arrived - reporter.arrived)
             reporter.boot, reporter.time, reporter.span = str(boot), time, span
             kept = np.where(columns >= 0, series[:, columns], np.nan)
             reporter.count, reporter.counted_at, reporter.rate = kept

@@ -41,7 +41,9 @@ class Reporter:
         self.boot = ""
         self.time = -np.inf
         """Of the latest report, on the reporter's clock."""
-        self.arrived = self.joined = now
+        self.arrived = self._awaited_since = now
+        self.joined = now
+        """When it was first heard, which may be before a restart or a reload."""
         self.span = 0.0
         """Between the last two reports."""
         self.count = np.full(contents, np.nan)
@@ -67,7 +69,7 @@ class Reporter:
         self._elapsed = np.zeros(contents)
 
     def live(self, now: float) -> bool:
-        return now <= max(self._live_until, self.joined + _GAP * self._period)
+        return now <= max(self._live_until, self._awaited_since + _GAP * self._period)
 
     def report(
         self, counts: Floats, by_site: SiteCounts | None, time: float, boot: str, now: float
@@ -157,5 +159,5 @@ class Reporter:
             idle = np.isnan(self.count) | (self.time - self.counted_at > forget_after)
             self.rate[idle & ~current] = 0
             current |= idle
-        starting = np.isnan(self.rate) & (now <= self.joined + _GAP * self._period)
+        starting = np.isnan(self.rate) & (now <= self._awaited_since + _GAP * self._period)
         return np.nan_to_num(self.rate), current, starting

@@ -132,10 +132,11 @@ class Rollout:
         taken, self._breaches = self._breaches, []
         return taken
 
-    def reconnected(self, epoch: int) -> None:
+    def reconnected(self, epoch: int, now: float) -> None:
         """Have the next step send everything again, above `epoch`."""
         self.epoch, self._restate = max(self.epoch, epoch), True
         self._health.reconnected()
+        self._splits.reconnected(now)
 
     def observe(self, observed: Observed, now: float) -> None:
         if self._confirm:
@@ -149,7 +150,7 @@ class Rollout:
         self._late_nodes.update(
             observed.node_online & (live < self._splits.sent) & self._confirm, now
         )
-        self._splits.note_applied(live if self._confirm else self._splits.sent)
+        self._splits.note_applied(live if self._confirm else self._splits.sent, now)
         # An agent that is ahead of us obeyed a run whose state is lost, and ignores lower epochs.
         if (observed.site_epoch > self.sent).any() or (live > self._splits.sent).any():
             self.epoch = int(max(self.epoch, observed.site_epoch.max(), live.max()))

@@ -42,6 +42,8 @@ class SplitsInForce:
         """By node, oldest first: the replaced splits that may still be in force."""
         self._live_epoch: Ints = np.full(links.nodes, NEVER)
         self._applied: Floats | None = None
+        self._listened_at = -np.inf
+        """When a confirmation could last have reached us."""
 
     @property
     def applied(self) -> Floats:
@@ -68,7 +70,14 @@ class SplitsInForce:
             if epochs[node] < history[-1].by:
                 yield node, next(split for split in history if split.by > epochs[node])
 
-    def note_applied(self, epochs: Ints) -> None:
+    def reconnected(self, now: float) -> None:
+        """The time for which we were away is not held against any node."""
+        away, self._listened_at = max(now - self._listened_at, 0), now
+        for history in self._earlier.values():
+            history[:] = [split._replace(at=min(split.at + away, now)) for split in history]
+
+    def note_applied(self, epochs: Ints, now: float) -> None:
+        self._listened_at = now
         if (epochs != self._live_epoch).any():
             self._live_epoch, self._applied = epochs.copy(), None
 
@@ -171,6 +180,7 @@ class SplitsInForce:
             "share": AxisArray(split, self.share),
             "earlier": AxisArray(split, self._largest_earlier(slice(None))),
             "earlier_since": saved(since, "node"),
+            "listened_at": saved(self._listened_at),
             "sent": saved(self.sent, "node"),
             "in_use": saved(self.in_use, *cell),
             "serving": saved(self._serving, *cell),
@@ -183,6 +193,7 @@ class SplitsInForce:
         self.share, self.sent, self._applied = values["share"], values["sent"], None
         self.in_use, self._serving = values["in_use"], values["serving"]
         self._barrier, self.waiting_since = values["barrier"], values["waiting_since"]
+        self._listened_at = min(float(values["listened_at"]), now)
         earlier, since = values["earlier"], values["earlier_since"]
         behind = self._links.by_node(np.asarray(earlier.any(axis=1))) | ~np.isnan(since)
         for node in np.flatnonzero(behind).tolist():

@@ -126,3 +126,32 @@ def test_a_node_is_measured_only_if_all_its_reporters_count_by_site(both):
     meter.sample(10)
     assert meter.measured.by_site[0, 0] == both
     assert meter.measured.shares[0][1][:, 0].tolist() == ([0.75, 0.25] if both else [0])
+
+
+def restored(meter, now, without=None):
+    snapshot, meter = meter.snapshot(), new_meter()
+    snapshot.pop(without, None)
+    meter.restore(snapshot, meter.names, now)
+    return meter
+
+
+@pytest.mark.parametrize("without", [None, "joined"], ids=["stored now", "stored by format 1"])
+def test_after_a_reload_a_reporter_does_not_pass_for_the_heir_of_a_silent_one(without):
+    meter = new_meter()
+    for at in range(0, 300, 10):
+        for name in ["live"] + ["silent"] * (at <= 150):
+            send(meter, at, 100 * at, reporter=name)
+        seen = meter.sample(at)[0, 0]
+        assert at == 0 or seen == 200
+        if at == 200:
+            meter = restored(meter, at, without)
+
+
+def test_after_a_reload_an_heir_is_still_not_counted_twice():
+    meter = new_meter()
+    for at in range(0, 300, 10):
+        send(meter, at, 100 * at, reporter="old" if at <= 150 else "new")
+        seen = meter.sample(at)[0, 0]
+        assert at < 200 or seen == 100
+        if at == 200:
+            meter = restored(meter, at)

@@ -195,3 +195,40 @@ def test_timeouts_of_zero_are_honoured():
     assert bench.run(LOAD, 4).applied[PARIS, FRA] == 1
     bench.deaf[PARIS] = True
     assert bench.check((EVERY, FRA)).run(LOAD).view.differences["unconfirmed"].all()
+
+
+@pytest.mark.parametrize("reloaded", [False, True])
+def test_a_site_that_loses_every_ready_replica_is_replaced_at_once(reloaded):
+    bench = settled()
+    ordered = bench.held[AMS, 0]
+    bench.warms[AMS], bench.fleet.ready[AMS] = False, 0
+    assert bench.run(LOAD).applied[PARIS, FRA] == 1
+    assert bench.said("video at ams has lost every ready replica")
+    if reloaded:
+        bench.reload(**in_a_row())
+    assert bench.run(LOAD, 30).view.conditions[AMS] == "unreachable"
+    assert bench.held[AMS] == ordered, "only its replicas can show that it is back"
+
+    bench.warms[AMS] = True
+    assert bench.run(LOAD).view.sites.doubted[AMS], "it is held down"
+    assert bench.applied[PARIS, FRA] == 1
+    assert bench.run(LOAD, 30).applied[PARIS, AMS] == 1
+
+
+def test_a_site_that_is_emptied_by_order_and_filled_again_has_not_failed():
+    drained = in_a_row()["sites"] | {"ams": {"max_replicas": 20, "drain": True}}
+    bench = settled().reload(**in_a_row(sites=drained)).run(LOAD, 3)
+    bench.warms[AMS] = False
+    assert not bench.held[AMS]
+    assert bench.reload(**in_a_row()).run(LOAD, 12).held[AMS]
+    assert not bench.said("placing it elsewhere")
+
+
+@pytest.mark.parametrize("back_in_time", [False, True])
+def test_some_lost_replicas_are_replaced_elsewhere_after_the_warmup_and_the_grace(back_in_time):
+    bench = settled(rollout={"warmup": "30s", "grace": "10s"})
+    bench.warms[AMS], bench.fleet.ready[AMS] = False, 4
+    assert not bench.run(LOAD, 5).held[FRA]
+    bench.warms[AMS] = back_in_time
+    assert bench.run(LOAD).view.overflow == 0
+    assert bool(bench.held[FRA]) != back_in_time

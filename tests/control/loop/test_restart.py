@@ -52,3 +52,16 @@ def test_an_adopted_split_keeps_shedding_to_the_origin_until_demand_is_known():
     bench.loop.adopt(replicas, dict.fromkeys(range(2), (7, share)), 7, bench.now)
     assert steps(bench, bench.fleet)
     assert (bench.view.share == share).all()
+
+
+@pytest.mark.parametrize("overdue", [False, True])
+def test_the_time_that_the_controller_was_away_is_not_held_against_a_node(overdue):
+    bench = Bench().run(PEAK, 20)
+    bench.deaf[0] = True
+    bench.loop.adopt({}, {}, 0, bench.now)
+    bench.run(PEAK, 20 if overdue else 1)
+    bench.now += 3600
+    bench.reload().loop.adopt({}, {}, 0, bench.now)
+    bench.settle()
+    assert bench.view.differences["unconfirmed"].tolist() == [overdue, False]
+    assert bench.run(PEAK, 20).said("no confirmation from paris")

@@ -345,7 +345,7 @@ def test_commands_say_what_they_replace_and_each_place_keeps_its_last_epoch():
 @pytest.mark.parametrize(("above", "epoch"), [(0, 3), (40, 41)])
 def test_everything_is_restated_once_on_request(above, epoch):
     world = World().settle([[1, 0], [0, 0], [0, 0]])
-    world.rollout.reconnected(above)
+    world.rollout.reconnected(above, world.now)
     commands = world.step()
     assert (commands.epoch, len(commands.nodes), len(commands.sites)) == (epoch, 2, 3)
     assert world.step() is None

@@ -29,7 +29,9 @@ class SiteState(NamedTuple):
     limit: Ints
     """The most replicas that a plan may count on."""
     failing: Bools
-    """There are replicas, but the site is offline or no proxy reaches them."""
+    """Emptied, or there are replicas but the site is offline or no proxy reaches them."""
+    emptied: Bools
+    """By its agent's account, every ready replica is lost, as when its balancer dies."""
     doubted: Bools
     """Failing, or lately so, or of unknown health: used only for what fits nowhere else."""
     stalled: Bools
@@ -101,14 +103,14 @@ class Health:
         self._ready_since = np.where(has_replicas, np.fmin(self._ready_since, now), np.nan)
         confirmed = (self._managed & observed.connected) | vouched
         troubled = presence.troubled or self._delivery.troubled or self._backing_off
-        if not (
-            troubled or self.state.troubled or (checks and (checks.any_down & has_replicas).any())
-        ):
+        emptied = self._delivery.emptied
+        suspect = emptied | (checks.any_down & has_replicas) if checks else emptied
+        if not (troubled or self.state.troubled or suspect.any()):
             self.state = self.state._replace(ready=reported, confirmed=confirmed, checks=checks)
             return
 
         judged = now - self._ready_since >= self._grace
-        failing = (unreached & judged) | (presence.offline[:, None] & has_replicas)
+        failing = emptied | (unreached & judged) | (presence.offline[:, None] & has_replicas)
         self._hold_down.start(failing & ~self._failing, now)
         self._hold_down.renew(failing | self._failing, now)
         self._hold_down.end(self._hold_down.due(now) & ~failing, now)
@@ -149,6 +151,7 @@ class Health:
             ready=self._reported * ~(unreached | presence.offline[:, None]),
             limit=limit,
             failing=self._failing,
+            emptied=delivery.emptied,
             doubted=doubted,
             stalled=delivery.stalled,
             agent_online=agent_online,

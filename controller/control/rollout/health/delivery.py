@@ -1,4 +1,4 @@
-"""Sites that do not deliver: their replicas never become ready, or keep crashing."""
+"""Sites that do not deliver: their replicas never become ready, stay lost, or keep crashing."""
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Delivery:
 
     def __init__(self, cells: tuple[int, int], timing: Timing) -> None:
         self._patience = timing.warmup + timing.ready_timeout
+        self._time_to_replace = timing.warmup + min(timing.grace, timing.ready_timeout)
         first = max(timing.ready_timeout, timing.grace)
         self._memory = _CRASH_MEMORY * (timing.warmup + first)
         self._back_off = BackOff(cells, ("site", "content"), first, _LONGEST * first)
@@ -26,6 +27,11 @@ class Delivery:
         """When the oldest wait without progress began."""
         self.delivered: Ints = np.zeros(cells, dtype=np.int64)
         """Where it is `stalled`: the most replicas that the site can be relied on for."""
+        self._had: Ints = np.zeros(cells, dtype=np.int64)
+        """The most replicas that have been ready, of those that are still ordered."""
+        self._short_since = np.full(cells, np.nan)
+        self.emptied = np.zeros(cells, dtype=bool)
+        """It has lost every ready replica, unasked."""
         self._crashed = np.zeros(cells)
         self._crashing = np.zeros(cells, dtype=bool)
         self._crashed_at = -np.inf
@@ -53,6 +59,15 @@ class Delivery:
         since = np.where(progress, now, np.fmin(self.waiting_since, now))
         self.waiting_since = np.where(waiting, since, np.nan)
         late = now - self.waiting_since > self._patience
+
+        # Traffic was counting on a replica that is lost, so it gets less time than a new one. An
+        # emptied site is replaced at once, and keeps its order meanwhile.
+        self._had = np.minimum(np.maximum(self._had, before), ordered)
+        self.emptied = (self._had > 0) & (ready == 0)
+        short = waiting & (ready < self._had) & ~self.emptied
+        since = np.where(progress, now, np.fmin(self._short_since, now))
+        self._short_since = np.where(short, since, np.nan)
+        late |= now - self._short_since > self._time_to_replace
         if not (self.troubled or (late | crashing).any()):
             return
 
@@ -73,6 +88,8 @@ class Delivery:
         return self._back_off.snapshot() | {
             "waiting_since": saved(self.waiting_since, *cell),
             "delivered": saved(self.delivered, *cell),
+            "had": saved(self._had, *cell),
+            "short_since": saved(self._short_since, *cell),
             "crashed": saved(self._crashed, *cell),
             "crashed_at": saved(self._crashed_at),
             "crashing": saved(self._crashing, *cell),
@@ -81,6 +98,9 @@ class Delivery:
     def restore(self, snapshot: Snapshot, ready: Ints, now: float) -> None:
         self._back_off.restore(snapshot, now)
         self.waiting_since = np.minimum(snapshot["waiting_since"].values, now)
+        self._had = snapshot["had"].values
+        self._short_since = np.minimum(snapshot["short_since"].values, now)
+        self.emptied = (self._had > 0) & (ready == 0)
         self._crashed, self._crashing = snapshot["crashed"].values, snapshot["crashing"].values
         self.delivered = np.where(self._crashing, snapshot["delivered"].values, ready)
         self._crashed_at, self.troubled = min(float(snapshot["crashed_at"].values), now), True
