@@ -371,6 +371,9 @@ class Loop:
         links, closed = network.links, (network.at_most == 0) | (sites.limit == 0)
         barred = closed[links.site] | links.taken_from(sites.cut_off)[:, None]
         whole = network.pinned & ~links.by_node((network.pinned_share > 0) & barred)
+        # One that could never start must not take its node's replicas away.
+        most = np.minimum(network.at_most, sites.limit)
+        whole &= ~self._router().pin_waits(most, self._rollout.share)
         return with_splits(
             links, held, network.pinned_share, whole & (held.free > 0) if held else whole
         )

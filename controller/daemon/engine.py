@@ -88,7 +88,7 @@ class Engine:
     def retire(self, now: float, wall: float) -> None:
         """Forget each name that has left the config and is no longer in use.
 
-        And link each pair that has traffic although it is out of reach, so that this is planned for.
+        And link each pair that is out of reach but has traffic, so that this is planned for.
         """
         if unlinked := self.loop.unlinked:
             self._rebuild(with_linked(self.loop.config, self.loop.names, unlinked), now, wall)

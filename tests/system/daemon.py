@@ -75,6 +75,10 @@ class SimulatedDaemon:
             self._inbox.meter.restore(*baselines, clock.now())
         self._report()
 
+    @property
+    def view(self):
+        return self._telemetry.view
+
     def kill(self):
         self._broker.disconnect(self._link)
         self._broker.links.remove(self._link)

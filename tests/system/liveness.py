@@ -1,5 +1,7 @@
 """What must hold again some time after the last fault. Judged from the outside, as safety is."""
 
+from collections import Counter
+
 from controller.base.names import ORIGIN
 from tests.system.broker import TOPICS
 from tests.system.fleets import CAPACITY
@@ -60,8 +62,19 @@ def _has_room(world, name, content, loads):
     return spare > CAPACITY / 2 or len(world.sites[name].replicas) < slots
 
 
+def _unreported(world):
+    """The load that nobody can know of: what a node with no agent sends beyond its last report."""
+    loads = Counter()
+    for proxy, content, site, rate in world.flows():
+        if not any(other.agent.alive for other in world.proxies if other.node == proxy.node):
+            demand = sum(p.demand[content] for p in world.proxies if p.node == proxy.node)
+            known = world.last_measured(proxy.node, content)
+            loads[site, content] += rate * max(1 - known / demand, 0)
+    return loads
+
+
 def misserved(world):
-    loads = world.loads()
+    loads = world.loads() - _unreported(world)
     for proxy, content, name, rate in world.flows():
         if rate < _ROUNDING or not _steerable(world, proxy, content):
             continue

@@ -20,6 +20,11 @@ STORIES = {
         Fault(Kind.ACCESS_AGENT_RENAMED, "lyon", lasting=10),
         Fault(Kind.ACCESS_AGENT_RENAMED, "lyon", at=50, lasting=20),
     ),
+    "so is one that is renamed just after its clock has jumped": (
+        Fleet("fixed site"),
+        Fault(Kind.REPORTER_CLOCK, "paris", "fast", lasting=80),
+        Fault(Kind.ACCESS_AGENT_RENAMED, "paris", at=10, lasting=5),
+    ),
     "a young standby trusts the placement that it adopts": (
         Fleet(),
         Fault(Kind.STANDBY, lasting=20),
@@ -42,6 +47,14 @@ STORIES = {
         Fleet(agents="old"),
         Fault(Kind.LOST, "paris", lasting=80),
         AMS_DIES,
+    ),
+    "so is a first split that one of a node's proxies has missed": (
+        Fleet("two sites", "mixed", settled=False),
+        Fault(Kind.LOST, "paris/b", at=5, lasting=45),
+    ),
+    "a pin that can never fit leaves its node's replicas alone": (
+        Fleet("fixed site"),
+        Fault(Kind.PINNED, "lyon", "old"),
     ),
     "a lost order is sent again": (
         Fleet(),
@@ -105,6 +118,13 @@ def test_a_silent_node_holds_only_what_its_own_demand_needs():
     world, _ = play(Fleet("two sites"), Fault(Kind.ACCESS_AGENT_DIES, "lyon"), falls, *idle(300))
     assert world.loads() == {("ams", "video"): 375}
     assert 4 <= world.sites["ams"].serving["video"] <= 5
+
+
+def test_replicas_are_not_kept_for_a_node_that_cannot_reach_them():
+    cuts = (Fault(Kind.LINK_DOWN, "paris", site) for site in ("ams", "fra"))
+    world, _ = play(Fleet("two sites"), *cuts, *idle(100))
+    orders = [text for _, text in world.safety.log if text.startswith("→ cdn/sites/fra/")]
+    assert any('"replicas":{"video":0}' in order for order in orders)
 
 
 def idle(seconds):

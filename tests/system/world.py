@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+import numpy as np
+
 from tests.system.broker import Broker
 from tests.system.daemon import MemoryStore, SimulatedDaemon
 from tests.system.fleets import config_of
@@ -79,6 +81,15 @@ class World:
             if proxy.node in self.config.access_nodes:
                 loads[site, content] += rate
         return loads
+
+    def last_measured(self, node, content):
+        """Requests a second; 0 if the leader has never been able to measure any."""
+        view = self._leader.view
+        i, c = (
+            view.network.names.node_index.get(node),
+            view.network.names.content_index.get(content),
+        )
+        return 0 if None in (i, c) else np.nan_to_num(view.demand[i, c])
 
     @property
     def managed(self):

@@ -1,7 +1,6 @@
 """The reporters of every access node, summed into samples."""
 
 from collections import defaultdict
-from itertools import repeat
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -108,7 +107,7 @@ class Meter:
             unclaimed, by_age = rate.copy(), joined.argsort(kind="stable")
             for old in arrived.argsort():
                 # Its next report is overdue, or all but, by the time that an heir sends one.
-                gone = arrived - arrived[old] > 0.9 * max(reporters[old].span, self._period)
+                gone = arrived - arrived[old] > 0.9 * max(reporters[old].cadence, self._period)
                 recent = joined >= arrived[old] - _HANDOVER * self._period
                 heirs = gone & recent & (joined > joined[old] + self._period)
                 # The first heir first, as it may have gone too and have an heir of its own.
@@ -176,25 +175,27 @@ class Meter:
                 [(self.names.nodes[i], n, r.boot) for i, n, r in rows], "row", "key"
             ),
             "times": saved([(r.time, r.arrived, r.span) for *_, r in rows], "row", "time"),
-            "joined": saved([r.joined for *_, r in rows], "row"),
+            "handover": saved([(r.joined, r.cadence) for *_, r in rows], "row", "time"),
             "series": saved(series, "row", "value", "content"),
         }
 
     def restore(self, snapshot: Snapshot, names: Names, now: float) -> None:
         """Continue from a snapshot whose axes were `names`."""
         columns = np.array([names.content_index.get(name, -1) for name in self.names.contents])
-        rows = zip(*(snapshot[key].values for key in ("reporters", "times", "series")), strict=True)
-        # Where it was not stored, no reporter is taken for a newcomer.
-        joined = snapshot["joined"].values if "joined" in snapshot else repeat(-np.inf)
-        for ((node, name, boot), (time, arrived, span), series), first in zip(
-            rows, joined, strict=False
+        keys, times, series = (snapshot[key].values for key in ("reporters", "times", "series"))
+        for row, ((node, name, boot), (time, arrived, span)) in enumerate(
+            zip(keys, times, strict=True)
         ):
             if node not in self.names.node_index:
                 continue
             reporter = self._new_reporter(min(arrived, now))
-            reporter.joined = first - (arrived - reporter.arrived)
+            # Where this was not stored, no reporter is taken for a newcomer.
+            joined, reporter.cadence = (
+                snapshot["handover"].values[row] if "handover" in snapshot else (-np.inf, span)
+            )
+            reporter.joined = joined - (arrived - reporter.arrived)
             reporter.boot, reporter.time, reporter.span = str(boot), time, span
-            kept = np.where(columns >= 0, series[:, columns], np.nan)
+            kept = np.where(columns >= 0, series[row][:, columns], np.nan)
             reporter.count, reporter.counted_at, reporter.rate = kept
             self._nodes[self.names.node_index[node]][str(name)] = reporter
 

@@ -46,6 +46,8 @@ class Reporter:
         """When it was first heard, which may be before a restart or a reload."""
         self.span = 0.0
         """Between the last two reports."""
+        self.cadence = 0.0
+        """The shorter of the last two spans, as an outage or a jump of its clock stretches one."""
         self.count = np.full(contents, np.nan)
         self.counted_at = np.full(contents, np.nan)
         self.rate = np.full(contents, np.nan)
@@ -96,7 +98,8 @@ class Reporter:
         if span != 0:
             self.shares.report(by_site, gained)
             if np.isfinite(span):
-                self.span = max(span, 0.0)
+                span = max(span, 0.0)
+                self.cadence, self.span = min(span, self.span or np.inf), span
                 self._live_until = now + _HOLD * max(self._period, min(span, now - self.arrived))
             self.time, self.boot, self.arrived = time, boot, now
         self._valid_until[measured] = self._live_until

@@ -147,8 +147,10 @@ class Rollout:
             self._answering(observed, now), self._reported(), self.ordered, self._goal, now
         )
         live = np.maximum(observed.node_epoch, observed.live_epoch)
+        # A proxy that has missed its first split does not show in `live`.
+        oldest = np.where(observed.node_epoch == NEVER, NEVER, live)
         self._late_nodes.update(
-            observed.node_online & (live < self._splits.sent) & self._confirm, now
+            observed.node_online & (oldest < self._splits.sent) & self._confirm, now
         )
         self._splits.note_applied(live if self._confirm else self._splits.sent, now)
         # An agent that is ahead of us obeyed a run whose state is lost, and ignores lower epochs.

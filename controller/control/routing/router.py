@@ -66,17 +66,22 @@ class SplitRouter:
         return self.peak(share) / self.network.capacity
 
     def pinned(self, serving: Ints, current: Floats) -> Bools:
-        network, links, share = self.network, self.network.links, self.network.pinned_share
+        network = self.network
         if not network.has_pins:
             return network.pinned
-        # A pin waits for its replicas, but once in force it is the operator's word.
+        waits, broken = self.pin_waits(serving, current), self.broken(serving, network.pinned_share)
+        return network.pinned & ~waits & ~broken
+
+    def pin_waits(self, serving: Ints, current: Floats) -> Bools:
+        """A pin waits for its replicas, but once in force it is the operator's word."""
+        network, links, share = self.network, self.network.links, self.network.pinned_share
         load = site_load(links, share, self.load)
         over = (load > serving * (1 + _SLIVER)) | (load @ self.replica_bits > network.bandwidth)[
             :, None
         ]
-        waiting = links.by_node((share > 0) & over[links.site])
+        waiting: Bools = links.by_node((share > 0) & over[links.site])
         waiting &= links.by_node(abs(share - current) > 1 - WHOLE)
-        return network.pinned & ~waiting & ~self.broken(serving, share)
+        return waiting
 
     def split(self, serving: Ints, current: Floats, contents: Bools) -> Floats:
         network, links, held = self.network, self.network.links, self.held
@@ -113,7 +118,8 @@ class SplitRouter:
         links = self.network.links
         over = self.needed(share) > serving * (1 + _SLIVER)
         short = links.by_node((share > 0) & over[links.site]) | (links.by_node(share) < WHOLE)
-        relief: Bools = links.by_site(short[links.node] & links.reach[:, None])
+        usable = links.reach[:, None] if self.down is None else links.reach[:, None] & ~self.down
+        relief: Bools = links.by_site(short[links.node] & usable)
         return relief
 
     def broken(self, serving: Ints, share: Floats) -> Bools:

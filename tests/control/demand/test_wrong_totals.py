@@ -135,7 +135,7 @@ def restored(meter, now, without=None):
     return meter
 
 
-@pytest.mark.parametrize("without", [None, "joined"], ids=["stored now", "stored by format 1"])
+@pytest.mark.parametrize("without", [None, "handover"], ids=["stored now", "stored by format 1"])
 def test_after_a_reload_a_reporter_does_not_pass_for_the_heir_of_a_silent_one(without):
     meter = new_meter()
     for at in range(0, 300, 10):
