@@ -278,6 +278,11 @@ class Loop:
             self._forecast.start_from(self._staleness.last, wall - self.config.sample_period)
         self._wall, self._expected, self._split_router = wall, None, None
 
+    def trust_placement(self) -> None:
+        """In place of `restore_learned`, when only the commands were stored."""
+        if self._goal.exists:
+            self._forecast.trust_placement()
+
     def _awaits_sites(self, observed: Observed) -> bool:
         """The proxies follow splits of which no record is left, and no site has said what it has.
 

@@ -71,6 +71,7 @@ class Engine:
             self._clear_removed(commanded[1].sites, commanded[1].nodes)
             log.info("continuing from epoch %d, stored in %s", self.loop.epoch, self._store.folder)
         if learned is None:
+            self.loop.trust_placement()
             return None
         snapshot, names = learned
         self.cold = _COLD in snapshot

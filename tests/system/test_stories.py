@@ -34,6 +34,16 @@ STORIES = {
         Fault(Kind.STANDBY, at=5, lasting=20),
         Fault(Kind.PAUSED, at=25, lasting=20),
     ),
+    "and a restart before anything learned was stored": (
+        Fleet(),
+        Fault(Kind.STANDBY, lasting=5),
+        Fault(Kind.CONTROLLER_DIES, at=20, lasting=10),
+    ),
+    "agents that vanished together before the state was lost are not taken for dead sites": (
+        Fleet(agents="old"),
+        Fault(Kind.SITE_AGENTS_DIE, lasting=80),
+        Fault(Kind.STATE_LOST, at=10, lasting=30),
+    ),
     "adopted replicas are not given to the node that reports first": (
         Fleet("two contents"),
         Fault(Kind.STATE_LOST, lasting=10),

@@ -166,6 +166,7 @@ class Health:
         """Replicas that were there before we were: the proxies have had their time to see them."""
         self._reported = reported
         self._ready_since = np.where(reported > 0, -np.inf, np.nan)
+        self._presence.presume(np.asarray(reported.any(axis=1)))
         last = self.state
         self.state = self._state(self._failing, last.agent_online, last.confirmed, last.checks)
 

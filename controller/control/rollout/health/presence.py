@@ -32,6 +32,10 @@ class Presence:
         """We were away ourselves, so every agent gets its time to come back."""
         self._absent_since[:] = self._singled_out_since[:] = np.nan
 
+    def presume(self, has_replicas: Bools) -> None:
+        """Replicas show that a site has had an agent, even if that was before our time."""
+        self._heard = self._heard | (has_replicas & self._managed)
+
     def update(self, connected: Bools, vouched: Bools, now: float) -> None:
         """`vouched`: a proxy finds the site up."""
         absent = self._managed & ~connected
@@ -42,7 +46,9 @@ class Presence:
         self.troubled = bool(absent.any())
         unvouched = ~vouched & (now - self._vouched_at >= self._grace)
 
-        witnesses = self._managed & self._heard & ~(self.offline & absent)
+        # Once any agent is known to exist, so may the others, until they have been singled out.
+        expected = self._heard | (self._heard.any() & ~self.away)
+        witnesses = self._managed & expected & ~(self.offline & absent)
         vanished, remaining = (witnesses & absent).sum(), (witnesses & ~absent).sum()
         together = vanished > max(remaining, 1)
         # With every agent gone there is no better site to turn to, and the grace starts only
