@@ -101,7 +101,7 @@ def _runs(args: argparse.Namespace) -> list["Run"]:
     config, target = _config(args), args.hpa_target or HPA_TARGET
     configs = list(variants(config, args.sweep))
     if any(args.report_delay > variant.sample_period for _, variant in configs):
-        raise InputError("--report-delay: at most one sample_period can be simulated")
+        raise InputError("--report-delay: expected at most one sample_period")
     # Made-up demand is fitted to the config as it was given, so that every variant faces the same.
     workloads = {
         period: _workload(args, config.model_copy(update={"sample_period": period}))

@@ -43,7 +43,7 @@ def random_network(seed):
 
 @pytest.mark.parametrize("compiled", [True, False])
 def test_stranded_agrees_with_linear_programs(compiled, monkeypatch):
-    monkeypatch.setattr(survival, "promptly", (lambda kernel: kernel) if compiled else interpreted)
+    monkeypatch.setattr(survival, "promptly", lambda k, _: k if compiled else interpreted(k))
     for network in map(random_network, range(60 if compiled else 15)):
         assert stranded(*network) == pytest.approx(stranded_by_linear_programs(*network), abs=1e-6)
 

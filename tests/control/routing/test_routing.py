@@ -286,7 +286,7 @@ def test_the_split_settles_while_demand_stands_still():
 def test_plain_python_gives_the_same_split(seed, monkeypatch):
     case = network(seed, 6, 4, 2, noise=0.1) | {"min_shift": 0.02}
     share = routing.route(**case)
-    monkeypatch.setattr(routing, "promptly", interpreted)
+    monkeypatch.setattr(routing, "promptly", lambda kernel, _: interpreted(kernel))
     assert routing.route(**case) == pytest.approx(share, abs=1e-3)
 
 

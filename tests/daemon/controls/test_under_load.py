@@ -32,20 +32,20 @@ async def test_no_request_is_lost_and_a_wait_ends_only_when_the_site_is_idle():
         load = Load({node: servers.ports[node] for node in stack.DISTANCES}, watch)
         jobs = [asyncio.create_task(job) for job in (watch.run(), load.run())]
         try:
-            await until(lambda: "ams" in latest() and "origin" not in latest() | latest("berlin"))
-            await order("drain", "ams", "--wait")
+            await until(lambda: "fra" in latest() and "origin" not in latest() | latest("berlin"))
+            await order("drain", "fra", "--wait")
             count = len(load.requests)
             answered = {id(request) for request in load.requests if request.done}
-            assert watch.ready["ams"] == 0
+            assert watch.ready["fra"] == 0
             await until(lambda: len(load.requests) > count + 100)
             later = [r for r in load.requests if id(r) not in answered]
 
-            await order("undrain", "ams")
-            await until(lambda: "ams" in latest())
-            await order("pin-split", "paris", "video", "fra=0.5", "waw=0.5")
-            await until(lambda: latest() == {"fra", "waw"})
+            await order("undrain", "fra")
+            await until(lambda: "fra" in latest())
+            await order("pin-split", "paris", "video", "ams=0.5", "waw=0.5")
+            await until(lambda: latest() == {"ams", "waw"})
             await order("unpin-split", "paris", "video")
-            await until(lambda: "ams" in latest())
+            await until(lambda: "fra" in latest())
             load.multiplier = 0
             await until(lambda: all(request.done for request in load.requests))
         finally:
@@ -57,4 +57,4 @@ async def test_no_request_is_lost_and_a_wait_ends_only_when_the_site_is_idle():
 
     print(len(load.requests), "requests")
     assert [request for request in load.requests if not request.site] == []
-    assert "ams" not in {request.site for request in later}
+    assert "fra" not in {request.site for request in later}
