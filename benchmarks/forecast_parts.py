@@ -69,7 +69,7 @@ def run(config, trace):
     network, period, costs = Network.from_config(config), config.sample_period, config.costs
     nodes, sites, contents = network.names.shape
     route, z = nearest_hub(network.distance), NormalDist().inv_cdf(1 - config.epsilon)
-    share = np.repeat(route[:, :, None], contents, axis=2)
+    share = np.repeat(network.links.taken_from(route)[:, None], contents, axis=1)
     forecaster = make_forecaster(config.forecast, nodes, contents, period)
     margin, warmup = Margin(config.epsilon, sites, contents), round(config.rollout.warmup / period)
     held = deque([np.zeros((sites, contents))], warmup + 1)
@@ -81,7 +81,7 @@ def run(config, trace):
     for sample, rates in enumerate(trace.rates):
         load, capacity = route.T @ rates, np.min(held, axis=0) * network.capacity
         beyond = load - capacity * (1 + 1e-9)
-        margin.note_errors(rates - mean[0], std[0], share)
+        margin.note_errors(rates - mean[0], std[0], network.links, share)
         depth = beyond / np.maximum(np.sqrt(route.T @ std[0] ** 2), 1e-12)
         margin.note_overload((load > 0) & (capacity > 0), depth)
         forecaster.update(rates, trace.start + sample * period)

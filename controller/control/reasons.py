@@ -9,7 +9,7 @@ import numpy as np
 from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import ORIGIN, Names
 from controller.config import Network
-from controller.control.load import WHOLE, dense_load, site_load
+from controller.control.load import WHOLE, site_load
 from controller.control.placement.problem import Plan, Problem
 from controller.control.placement.survival import Shortfall
 from controller.control.rollout import Breach, Commands, SiteState
@@ -42,17 +42,17 @@ def for_replicas(
     changed = np.argwhere(after != before)
     if not len(changed):
         return
-    forecast = dense_load(plan.share, problem.demand)
+    shares = plan.shares
+    forecast, used = shares.load(problem.demand), shares.load(np.ones_like(problem.demand)) > 0
     busiest = np.argmax((problem.mean + problem.z * problem.std).sum(axis=1), axis=0)
     mean, std = (
         np.take_along_axis(a, busiest[None, None], 0)[0] for a in (problem.mean, problem.std)
     )
-    variance = np.einsum("ijc,ijc,ic->jc", plan.share, plan.share, std**2)
-    margin = (dense_load(plan.share, mean) + problem.z * np.sqrt(variance) - forecast).clip(min=0)
+    margin = (shares.load(mean) + problem.z * np.sqrt(shares.variance(std)) - forecast).clip(min=0)
     for j, c in changed:
         site, content = problem.names.sites[j], problem.names.contents[c]
         why = [f"forecast {rate(forecast[j, c])}, margin {rate(margin[j, c])}"]
-        if not plan.share[:, j, c].any():
+        if not used[j, c]:
             why = ["no traffic is planned here"]
         why += [phrase for phrase, cells in causes.items() if cells[j, c]]
         text = f"{content} at {site} {before[j, c]} → {after[j, c]}: {'; '.join(why)}"

@@ -71,7 +71,7 @@ class CalibratedForecast:
 
         if self._feedback:
             error = np.where(~np.isnan(rates + self._previous), rates - expected.demand, 0.0)
-            self._margin.note_errors(error, expected.std[0], self._links.dense(share))
+            self._margin.note_errors(error, expected.std[0], self._links, share)
             std = site_std(self._links, share, expected.std[0])
             excess = overloaded * ratio(load - capacity, std, 1.0)
             self._margin.note_overload(loaded & (capacity > 0) & ~limited, excess)

@@ -11,9 +11,11 @@ import math
 import numpy as np
 
 from controller.base.arrays import Bools, Floats
+from controller.base.links import Links
 from controller.base.snapshot import Snapshot, saved
 from controller.control.forecast import tuning
 from controller.control.forecast.base import ratio
+from controller.control.load import site_load
 
 
 class Margin:
@@ -37,11 +39,11 @@ class Margin:
         factor: Floats = np.exp(self._log) * np.sqrt(np.maximum(together / apart, 1))
         return factor
 
-    def note_errors(self, error: Floats, std: Floats, share: Floats) -> None:
+    def note_errors(self, error: Floats, std: Floats, links: Links, share: Floats) -> None:
         """`error` and `std` are [node, content], of a sample that was split by `share`."""
         error = error.clip(-tuning.CORRELATION_CLIP * std, tuning.CORRELATION_CLIP * std)
-        weight = np.einsum("ijc,ijc->ic", share, share)
-        together = (np.einsum("ijc,ic->jc", share, error) ** 2).sum(axis=0)
+        weight = links.by_node(share**2)
+        together = (site_load(links, share, error) ** 2).sum(axis=0)
         apart, unit = (weight * error**2).sum(axis=0), (weight * std**2).sum(axis=0)
         latest = np.array([ratio(together, unit), ratio(apart, unit)])
         self._squares += (apart > 0) * (latest - self._squares) / tuning.CORRELATION_MEMORY

@@ -3,6 +3,7 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 
+from controller.base.links import Links
 from controller.control.forecast.margin import Margin
 from tests.support.bench import Bench
 
@@ -27,7 +28,7 @@ def test_nodes_that_move_together_widen_the_margin_of_their_site():
     random, margin = np.random.default_rng(0), Margin(0.1, 1, 2)
     for _ in range(1000):
         error = np.column_stack([random.normal(size=9), np.full(9, random.normal())])
-        margin.note_errors(error, np.ones((9, 2)), np.ones((9, 1, 2)))
+        margin.note_errors(error, np.ones((9, 2)), Links.of(np.ones((9, 1))), np.ones((9, 2)))
     assert margin.factor == pytest.approx([1, 3], rel=0.1)
 
 
