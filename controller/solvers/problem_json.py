@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _KEYS = (
     *("access_nodes", "sites", "contents", "distance", "max_distance", "max_replicas"),
     *("replica_capacity", "epsilon", "costs", "replicas", "demand", "mean", "std"),
-    *("at_least", "at_most", "survive", "response_size", "max_bandwidth"),
+    *("at_least", "at_most", "survive", "reserve", "response_size", "max_bandwidth"),
 )
 _COSTS = ("distance", "maintain", "add", "remove")
 _LARGEST = 1e15
@@ -77,6 +77,7 @@ def problem_from_json(document: object) -> Problem:
         add_cost=float(costs.numbers("add")),
         remove_cost=float(costs.numbers("remove")),
         survive=survive > 0 if survive.any() else None,
+        reserve=top.numbers("reserve", node, content) if "reserve" in top else None,
         response_size=size if size.any() else None,
         max_bandwidth=bandwidth if np.isfinite(bandwidth).any() else None,
     )
@@ -114,6 +115,8 @@ def problem_to_json(problem: Problem) -> dict[str, Any]:
         document["at_most"] = problem.at_most.tolist()
     if problem.survives.any():
         document["survive"] = _one_or_each(problem.survives.astype(np.int64))
+    if problem.reserve is not None:
+        document["reserve"] = problem.reserve.tolist()
     if problem.bits.any():
         document["response_size"] = _one_or_each(problem.bits / 8)
     if np.isfinite(problem.bandwidth).any():
@@ -185,6 +188,9 @@ class _Table:
             if hint := did_you_mean(key, set(keys) - value.keys()):
                 raise InputError(f"unknown key {prefix + key!r}{hint}")
             log.warning("ignoring the unknown key %r", prefix + key)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._values
 
     def get(self, key: str) -> object:
         if key not in self._values:

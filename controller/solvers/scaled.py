@@ -168,7 +168,7 @@ class Model:
     def reserve(self) -> Floats:
         """[content, group]: the demand that must outlast the loss of a site."""
         problem = self.problem
-        return self.groups.totals(problem.demand / problem.capacity * self.survives)
+        return self.groups.totals(problem.surviving / problem.capacity)
 
 
 @lru_cache(maxsize=2)

@@ -14,7 +14,7 @@ from controller.config.schema import Event
 from controller.control import reasons
 from controller.control.forecast.calibrated import DemandForecast
 from controller.control.load import WHOLE
-from controller.control.placement.posing import Posed, pose
+from controller.control.placement.posing import Posed, pose, reserve
 from controller.control.placement.problem import Plan, Problem
 from controller.control.placement.scale_down import ScaleDownDelay
 from controller.control.placement.survival import Shortfall, shortfall
@@ -103,6 +103,7 @@ class Goal:
             add_cost=costs.add,
             remove_cost=costs.remove,
             survive=network.survive if network.survive.any() else None,
+            reserve=reserve(posed, z) if network.survive.any() else None,
             response_size=response_size if limited else None,
             max_bandwidth=network.bandwidth if limited else None,
         )
@@ -111,14 +112,14 @@ class Goal:
     def move(self, round: Round, plan: Plan, events: Sequence[Event], now: float) -> list[Reason]:
         """Aim for a verified plan, plus the replicas that it is too early to give up."""
         network, problem, sites = self._network, round.problem, round.sites
-        placed = plan.share.sum(axis=1)
+        placed = plan.shares.placed
         overflow = (problem.demand * (1 - placed) * (placed < WHOLE)).sum(axis=0)
         overflow += round.posed.left_out
 
         # An order stands at a site that may yet serve, since only its replicas can show that it
         # does. It stands at a slow one when the alternative is the origin.
         standing = np.where(sites.stalled, overflow > 0, sites.impaired)
-        recent = np.minimum(self._delay.note(plan.replicas, now), sites.limit)
+        recent = np.minimum(self._delay.note(_without_reserve(problem, plan), now), sites.limit)
         held = np.where(standing, self.replicas, np.minimum(self.replicas, recent))
         held = np.minimum(held, network.at_most)
         wanted = self._topped_up(self._topped_up(plan.replicas, network.at_least), held)
@@ -135,11 +136,12 @@ class Goal:
             explained += reasons.for_survival(problem.names, was_short, self._shortfall)
         nodes = len(network.names.nodes)
         self.exists, self._overflow = True, overflow
-        self.plan, self.gap = (plan.replicas, network.links.taken_from(plan.share)), plan.gap
+        self.plan = plan.replicas, plan.shares.on_pairs(network.links.node, network.links.site)
+        self.gap = plan.gap
         self.held_placed = (problem.at_most > 0).astype(float)
         self.held_placed[round.posed.held_sites] *= placed[nodes:]
         billed = replace(problem, maintain_cost=network.maintain_cost)
-        self.cost = billed.cost_terms(plan.replicas, plan.share)
+        self.cost = billed.cost_terms(plan.replicas, plan.shares)
         return explained
 
     def adopt(self, sites: Sequence[int], ordered: Ints, now: float) -> None:
@@ -187,6 +189,20 @@ class Goal:
             fixed, network.fixed, snapshot["replicas"].values
         )
         self._delay.note(self.replicas, now)
+
+
+def _without_reserve(problem: Problem, plan: Plan) -> Ints:
+    """The plan's replicas, less each site's part of those that only stand by for a lost site.
+
+    The delay guards against a peak that returns. A reserve is already room for one.
+    """
+    if not problem.survives.any():
+        return plan.replicas
+    shares, steps = plan.shares, zip(problem.mean, problem.std, strict=True)
+    peak = np.max([shares.load(m) + problem.z * np.sqrt(shares.variance(s)) for m, s in steps], 0)
+    capacity = plan.replicas.sum(axis=0).clip(min=1) * problem.capacity
+    used = np.where(problem.survives, (peak.sum(axis=0) / capacity).clip(max=1), 1)
+    return np.ceil(plan.replicas * used - 1e-3).astype(np.int64)
 
 
 def small_pool_price(maintain_cost: Floats, replicas: Ints) -> Floats:

@@ -10,6 +10,10 @@ from controller.control.forecast.calibrated import DemandForecast
 from controller.control.load import site_load, site_std
 from controller.control.routing.held import Held
 
+_OF_PEAK = 0.6
+"""Three equal sites keep two thirds of their capacity when one is lost. So with three in reach,
+this spreads the replicas that bursts need anyway, and asks for no more."""
+
 
 class Posed(NamedTuple):
     """The real nodes come first. After them, each of `held_sites` has a node that reaches it alone,
@@ -55,6 +59,21 @@ def pose(
     nodes = (*names.nodes, *(f"traffic held at {names.sites[j]}" for j in sites))
     fair = _within_fair_share(network, np.isfinite(distance), expected, z)
     return Posed(nodes, distance, fair, sites, (expected.demand - fair.demand).sum(axis=0))
+
+
+def reserve(posed: Posed, z: float) -> Floats:
+    """[node, content]: the rate that must outlast the loss of a site.
+
+    It is the forecast demand, or most of the peak where demand comes in bursts. A node's part of
+    the peak is its part of the variance at the sites that it reaches.
+    """
+    demand, mean, std = posed.expected
+    reach = np.isfinite(posed.distance)
+    variance = (std**2).max(axis=0)
+    pool = reach @ np.sqrt(reach.T @ variance) / reach.sum(axis=1, keepdims=True).clip(min=1)
+    peak = mean.max(axis=0) + z * variance / pool.clip(min=1e-300)
+    rate: Floats = np.maximum(demand, _OF_PEAK * peak)
+    return rate
 
 
 def _within_fair_share(

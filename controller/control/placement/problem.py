@@ -51,11 +51,19 @@ class Problem:
     add_cost: float
     remove_cost: float
     survive: Bools | None = None
-    """[content]: whether `demand` must fit the replicas and bandwidth with any one site lost."""
+    """[content]: whether `surviving` must fit the replicas and bandwidth with any one site lost."""
     response_size: Floats | None = None
     """[content], in bytes."""
     max_bandwidth: Floats | None = None
     """[site], in bits a second, for the mean load at each step; infinite for no limit."""
+    reserve: Floats | None = None
+    """[node, content]: the rate that must survive, if that is not `demand`."""
+
+    @property
+    def surviving(self) -> Floats:
+        """[node, content]: the rate that must outlast the loss of a site."""
+        rate: Floats = (self.demand if self.reserve is None else self.reserve) * self.survives
+        return rate
 
     @property
     def survives(self) -> Bools:

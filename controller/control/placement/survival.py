@@ -79,7 +79,7 @@ def shortfall(problem: Problem, replicas: Ints) -> Shortfall | None:
     part, _, worst = max(found, key=lambda each: each[1][site])
     index, group = divmod(int(worst[site]), part.groups.count)
     content = int(part.contents[index])
-    node = np.where(part.groups.of_node == group, problem.demand[:, content], -1).argmax()
+    node = np.where(part.groups.of_node == group, problem.surviving[:, content], -1).argmax()
     return Shortfall(site, float(total[site]), int(node), content)
 
 
@@ -201,7 +201,7 @@ class _Part:
 
 def _surviving(problem: Problem, replicas: Ints | Floats) -> Iterator[_Part]:
     reach, capacity = np.isfinite(problem.distance), replicas * problem.capacity
-    demand = problem.demand * problem.survives
+    demand = problem.surviving
     return _parts(reach, demand, capacity, problem.capacity, problem.bits, problem.bandwidth)
 
 

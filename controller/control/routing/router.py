@@ -15,6 +15,9 @@ from controller.control.routing.held import Held, served, with_splits
 
 _SURE, _MOST_DOUBT = 0.1, 0.3
 """A forecast is sure while its deviation is within the first share of it."""
+_CAUTION = 1.5
+"""Times the margin. A site is filled only this far while others have room, since ready replicas
+are paid for whether or not they take a share of the next burst."""
 _SLIVER = 1e-6
 """Of the capacity. A site that held traffic fills is still one that a split may name."""
 
@@ -146,7 +149,7 @@ class SplitRouter:
                 capacity=np.maximum(capacity - taken, _SLIVER * capacity),
                 mean=mean,
                 std=std,
-                z=self.z,
+                z=self.z*_CAUTION,
                 current=current,
                 min_shift=self.min_shift,
                 contents=contents,
