@@ -8,7 +8,9 @@ import pytest
 from controller.control.placement.greedy import greedy, repaired
 from controller.control.placement.verify import faults
 from controller.solvers.budget import Budget
+from controller.solvers.decomposition.contents import Contents
 from controller.solvers.decomposition.relaxation import Relaxation
+from controller.solvers.decomposition.subproblem import ContentPlan, improve
 from controller.solvers.scaled import Model
 from controller.solvers.solve import SIMULATION_WORK, Options, solve
 from tests.solvers.reference import least_travel
@@ -257,3 +259,17 @@ def test_a_solve_can_be_stopped_at_any_point():
     _, every = stopped_after(INF)
     for looks in (0, *np.geomspace(1, 0.9 * every, 8)):
         assert stopped_after(looks)[0] == "interrupted"
+
+
+def test_the_search_brings_home_a_replica_that_rounding_left_at_a_dearer_site():
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        mean = random.uniform(50, 400, (1, 4, 1)) * random.uniform(0.8, 1.2, (4, 4, 1))
+        costs = {"distance_cost": 2e-4, "maintain_cost": np.array([10.0, 12, 12])}
+        std, distance = mean * random.uniform(0.1, 0.6, mean.shape), random.uniform(5, 60, (4, 3))
+        case = problem(distance, mean, std, replicas=np.array([[40], [0], [0]]), **costs)
+        needed = solved(case).plan.replicas[0, 0]
+        model, none = Model.of(case), np.zeros(0, np.int64)
+        start = ContentPlan(np.array([needed - 1, 1, 0]), none, none * 0.0, np.zeros(3))
+        task = Contents(model, Relaxation(model, None)).task(0, start, 50)
+        assert improve(task).placement.replicas.tolist() == [needed, 0, 0]

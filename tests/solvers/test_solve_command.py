@@ -96,3 +96,10 @@ def test_reach_can_differ_by_node():
 def test_a_bad_problem_is_refused_with_its_cause(changes, message):
     with pytest.raises(InputError, match=message):
         problem_from_json(SMALL | changes)
+
+
+def test_a_reserve_is_saved_with_its_problem_and_is_what_must_survive():
+    saved = SMALL | {"survive": 1, "reserve": [[400], [0]]}
+    case = problem_from_json(saved)
+    assert problem_to_json(case) == saved
+    assert solve(case, Options()).plan.replicas.tolist() == [[4], [4]]

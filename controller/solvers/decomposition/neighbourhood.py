@@ -68,7 +68,7 @@ def descend(
     no_ceiling, held = np.empty(rows), np.empty(sites)
     for row in range(rows):
         no_ceiling[row] = np.inf
-    totals[0] = _cut(pairs, demand, limits, counts, found, value, lines[0])
+    totals[0] = _cut(pairs, demand, limits, counts, found, lines[0])
     cuts, done, moved = 1, 0, True
 
     while done < work and enough > 0:
@@ -111,7 +111,7 @@ def descend(
         cutoff = value - charge + window + _OVERSHOOT
         cost = allocate(pairs, demand, counts, no_ceiling, trial, passes, cutoff)
         cut, cuts = cuts % _CUTS_KEPT, cuts + 1
-        totals[cut] = _cut(pairs, demand, limits, counts, trial, cost, lines[cut])
+        totals[cut] = _cut(pairs, demand, limits, counts, trial, lines[cut])
         if cost + charge < value - _WORTHWHILE:
             _copy(trial, found)
             enough -= value - cost - charge
@@ -166,15 +166,14 @@ def _cut(
     limits: Counts,
     counts: Ints,
     found: Allocation,
-    cost: float,
     lines: Floats,
 ) -> float:
-    """Set each site's `lines` from the rewards in `found`, an allocation of about this `cost`.
+    """Set each site's `lines` from the rewards in `found`.
 
     Any counts then cost at least the number returned, less the sites' incomes.
     """
     load, sites = demand.load, counts.size
-    offers, total = np.empty((3, found.reward.size)), cost
+    offers = np.empty((3, found.reward.size))
     for site in range(sites):
         step, count, toll, toll_step, rent = found.step[site], 0, 0.0, 0, 0.0
         if found.worth.size > sites and found.worth[sites + site] > 0:
@@ -192,8 +191,7 @@ def _cut(
         for line in range(_LINES):
             worth = max(middle + (line - 3) * spacing, 0.0) if line else 0.0
             lines[site, line, 0], lines[site, line, 1] = worth, rent + surplus(offers, count, worth)
-        total += income(lines[site], float(counts[site]))
-    return total
+    return float(found.reward.sum())
 
 
 @kernel
