@@ -115,8 +115,8 @@ rollout:
   confirm: true
   # Time that a new replica needs before it can serve.
   warmup: 30s
-  # A replica stays this long after the last plan that wanted it. Unset: the warm-up and two
-  # intervals.
+  # A replica stays this long after the last plan that needed it to serve. Unset: the warm-up and
+  # two intervals.
   # scale_down_delay: 5m
   # A replica that is not ready this long after its warm-up is placed elsewhere. Unset: ten
   # intervals.

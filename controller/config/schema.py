@@ -112,8 +112,8 @@ class RolloutSettings(Section):
     warmup: Duration = 30.0
     """Time that a new replica needs before it can serve."""
     scale_down_delay: Duration | None = None
-    """A replica stays this long after the last plan that wanted it. Unset: the warm-up and two
-    intervals."""
+    """A replica stays this long after the last plan that needed it to serve. Unset: the warm-up
+    and two intervals."""
     ready_timeout: Duration | None = None
     """A replica that is not ready this long after its warm-up is placed elsewhere. Unset: ten
     intervals."""

@@ -108,7 +108,7 @@ FEEDBACK_STEP = 0.022
 """How much an overload raises the logarithm of the factor, at the reference target."""
 REFERENCE_TARGET = 0.01
 """The rate of overload for which that step holds. Rarer overloads must each teach more."""
-EARLY_BOOST = 3.0
+EARLY_BOOST = 2.5
 """The first steps are larger by this multiple of the step."""
 EARLY_OVERLOADS = 5.0
 """The boost has halved once this many overloads were to be expected."""

@@ -202,7 +202,8 @@ def _without_reserve(problem: Problem, plan: Plan) -> Ints:
     peak = np.max([shares.load(m) + problem.z * np.sqrt(shares.variance(s)) for m, s in steps], 0)
     capacity = plan.replicas.sum(axis=0).clip(min=1) * problem.capacity
     used = np.where(problem.survives, (peak.sum(axis=0) / capacity).clip(max=1), 1)
-    return np.ceil(plan.replicas * used - 1e-3).astype(np.int64)
+    serving: Ints = np.ceil(plan.replicas * used - 1e-3).astype(np.int64)
+    return serving
 
 
 def small_pool_price(maintain_cost: Floats, replicas: Ints) -> Floats:

@@ -149,7 +149,7 @@ class SplitRouter:
                 capacity=np.maximum(capacity - taken, _SLIVER * capacity),
                 mean=mean,
                 std=std,
-                z=self.z*_CAUTION,
+                z=self.z * _CAUTION,
                 current=current,
                 min_shift=self.min_shift,
                 contents=contents,

@@ -39,6 +39,14 @@ def test_the_reserve_stays_until_its_replacement_is_ready():
     assert bench.held[spare] == 0
 
 
+def test_where_demand_comes_in_bursts_most_of_the_peak_survives():
+    bench, random = Bench(survive=1, **three_sites()), np.random.default_rng(0)
+    for rate in random.uniform(0, 600, 200):
+        bench.run([rate])
+    left = 100 * (bench.held.sum() - bench.held.max())
+    assert left >= 0.6 * bench.view.peak.sum() > bench.view.forecast.sum()
+
+
 def test_serving_comes_first_and_a_reason_names_the_node():
     bench = Bench(survive=1, **three_sites({"max_replicas": 4})).run([1000], 60)
     assert bench.view.overflow == 0
