@@ -45,25 +45,33 @@ def measure(args):
     from controller.config import Config
 
     try:
+        from controller.control.driver import drive
         from controller.control.loop import Loop
         from controller.control.rollout import Observed
     except ImportError:  # The first release.
         from controller.loop import Loop
         from controller.rollout import Fleet as Observed
 
+        def drive(loop, observed, now, publish, solve):
+            while commands := loop.step(observed, now):
+                publish(commands)
+
     settings, usual, replicas = generated(args.nodes, args.sites, args.contents, args.reach)
     loop, random = Loop(Config.model_validate(settings)), np.random.default_rng(2)
     observed = Observed.unheard(loop.names)
     observed.heard[:], observed.ready[:], observed.site_epoch[:] = True, replicas, 1
+
+    def confirm(commands):
+        observed.site_epoch[commands.sites] = commands.epoch
+        observed.node_epoch[commands.nodes] = commands.epoch
+
     phase, seconds = random.uniform(0, 2 * np.pi, (args.nodes, 1)), []
     for sample in range(args.samples):
         now = START + 10 * sample
         rates = random.poisson(10 * usual * (1 + np.sin(sample / 10 + phase) / 3)) / 10
         began = time.perf_counter()
         loop.sample(rates, now)
-        while commands := loop.step(observed, now):
-            observed.site_epoch[commands.sites] = commands.epoch
-            observed.node_epoch[commands.nodes] = commands.epoch
+        drive(loop, observed, now, publish=confirm, solve=None)
         loop.take_reasons()
         loop.view(now)
         seconds.append(time.perf_counter() - began)

@@ -29,9 +29,11 @@ def drive(
     `answer` handed to a later call. `publish` may update `observed`, as a simulated fleet does.
     Returns the verdict on the last plan that came in.
     """
-    verdict = loop.accept(*answer, observed, now) if answer else None
-    if solve and (round := loop.due(observed, now)) and (answer := solve(round)):
-        verdict = loop.accept(*answer, observed, now)
+    loop.observe(observed, now)
+    verdict = loop.accept(*answer, now) if answer else None
+    if solve and (round := loop.due(observed)) and (answer := solve(round)):
+        verdict = loop.accept(*answer, now)
     while commands := loop.step(observed, now):
         publish(commands)
+        loop.observe(observed, now)
     return verdict

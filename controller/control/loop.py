@@ -125,9 +125,35 @@ class Loop:
             if self._trigger in (None, "interval") and self._surging():
                 self._trigger = "surge"
 
-    def due(self, observed: Observed, now: float) -> Round | None:
+    def observe(self, observed: Observed, now: float) -> None:
+        """Take in the statuses. Call it before deciding, and again after each command."""
+        rollout, self._sees_fleet = self._rollout, True
+        # A site's own word is the only record left when our state and the broker's are lost.
+        # Adopting publishes to every site, so with nothing else to go on it waits for counters:
+        # by then the other sites have reconnected too.
+        epochs = np.maximum(observed.site_epoch, 0)
+        if (epochs > rollout.sent).any() and (self._goal.exists or self._staleness.known.any()):
+            holding = np.flatnonzero(observed.online & observed.ready.any(axis=1)).tolist()
+            self._adopt_sites({j: (int(epochs[j]), observed.ready[j]) for j in holding}, now)
+
+        before, was_stuck = rollout.sites, self._stuck
+        rollout.observe(observed, now)
+        sites = rollout.sites
+        self._confirms = (observed.node_epoch != NEVER) & self._timing.confirm
+        self._stuck = rollout.unconfirmed_for(now) > self._timing.confirm_timeout
+        if self._stuck.any():
+            self._stuck &= self._confirms | self._actual.measured.any(axis=1)
+
+        news = [*reasons.for_health(self.names, before, sites)]
+        news += reasons.for_stuck(self.names, was_stuck, self._stuck)
+        if news:
+            self._reasons += news
+            self._trigger = "sites"
+        if news or sites.checks is not before.checks:
+            self._split_router = None
+
+    def due(self, observed: Observed) -> Round | None:
         """The problem to solve now, if any. Call it only while no round is being solved."""
-        self._observe(observed, now)
         if self._trigger is None or self.config.paused or not self._staleness.known.any():
             return None
         if self._awaits_sites(observed):
@@ -145,9 +171,8 @@ class Loop:
         urgent = self._trigger in ("surge", "sites") and round.trigger == "interval"
         return urgent or self._outdated(round)
 
-    def accept(self, round: Round, plan: Plan | None, observed: Observed, now: float) -> Verdict:
+    def accept(self, round: Round, plan: Plan | None, now: float) -> Verdict:
         """Make a plan the goal, once it has been verified. None means that the solver failed."""
-        self._observe(observed, now)
         if self._outdated(round):
             self._trigger = self._trigger or "sites"
             return "outdated"
@@ -164,7 +189,6 @@ class Loop:
 
     def step(self, observed: Observed, now: float) -> Commands | None:
         """The next commands to publish, if any."""
-        self._observe(observed, now)
         if not self._goal.exists:
             return None
         router, rollout = self._router(), self._rollout
@@ -338,32 +362,6 @@ class Loop:
 
     def _planned_stretch(self) -> tuple[float, float]:
         return self._wall, self._wall + self.config.rollout.warmup + self.config.interval
-
-    def _observe(self, observed: Observed, now: float) -> None:
-        rollout, self._sees_fleet = self._rollout, True
-        # A site's own word is the only record left when our state and the broker's are lost.
-        # Adopting publishes to every site, so with nothing else to go on it waits for counters:
-        # by then the other sites have reconnected too.
-        epochs = np.maximum(observed.site_epoch, 0)
-        if (epochs > rollout.sent).any() and (self._goal.exists or self._staleness.known.any()):
-            holding = np.flatnonzero(observed.online & observed.ready.any(axis=1)).tolist()
-            self._adopt_sites({j: (int(epochs[j]), observed.ready[j]) for j in holding}, now)
-
-        before, was_stuck = rollout.sites, self._stuck
-        rollout.observe(observed, now)
-        sites = rollout.sites
-        self._confirms = (observed.node_epoch != NEVER) & self._timing.confirm
-        self._stuck = rollout.unconfirmed_for(now) > self._timing.confirm_timeout
-        if self._stuck.any():
-            self._stuck &= self._confirms | self._actual.measured.any(axis=1)
-
-        news = [*reasons.for_health(self.names, before, sites)]
-        news += reasons.for_stuck(self.names, was_stuck, self._stuck)
-        if news:
-            self._reasons += news
-            self._trigger = "sites"
-        if news or sites.checks is not before.checks:
-            self._split_router = None
 
     def _in_force(self) -> Floats:
         return self._actual.best(self._rollout.applied)

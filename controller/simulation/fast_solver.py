@@ -3,14 +3,11 @@
 from controller.config.schema import Solver
 from controller.control.loop import Round
 from controller.control.placement.problem import Plan
-from controller.solvers.precompile import compile_all
 from controller.solvers.solve import SIMULATION_WORK, Options, solve
 
 
 class FastSolver:
     def __init__(self, settings: Solver) -> None:
-        # Otherwise a first run would interpret some kernels, slowly and with other rounding.
-        compile_all()
         work = settings.work_limit or SIMULATION_WORK
         self._options = Options(method=settings.method, work_limit=work, gap=settings.gap)
         self._warm: object = None

@@ -8,7 +8,6 @@ from controller.control.demand import Measured
 from controller.control.driver import Answer, drive
 from controller.control.loop import Loop
 from controller.control.rollout import Commands, Observed, ProxyChecks
-from controller.control.routing.precompile import compile_routing
 from controller.formats.trace import Trace
 from controller.simulation.fast_solver import FastSolver
 from controller.simulation.fleet import SimulatedSites
@@ -44,7 +43,6 @@ class LoopPolicy:
     """The daemon's loop. A solve takes no simulated time."""
 
     def __init__(self, config: Config) -> None:
-        compile_routing()
         # The simulated sites always report, and a pause would leave nothing to simulate.
         rollout = config.rollout.model_copy(update={"confirm": True})
         self._loop = Loop(

@@ -8,6 +8,7 @@ from typing import TextIO
 import numpy as np
 
 from controller.base.arrays import Floats, Ints
+from controller.base.compiled import at_once
 from controller.base.names import Names
 from controller.config import Config, Network
 from controller.control.demand import Measured
@@ -48,6 +49,8 @@ def settling_samples(samples: int) -> int:
     return SETTLING if samples > SETTLING else samples // 2
 
 
+# Otherwise a first run would interpret some kernels, slowly and with other rounding.
+@at_once()
 def replay(
     config: Config,
     workload: Workload,

@@ -65,6 +65,14 @@ class Bench:
         """Let the fleet and the rollout answer each other, with no sample and no solve."""
         self._drive(None)
 
+    def due(self):
+        self.loop.observe(self.fleet, self.now)
+        return self.loop.due(self.fleet)
+
+    def accept(self, round):
+        self.loop.observe(self.fleet, self.now)
+        return self.loop.accept(round, self.solver(round.problem), self.now)
+
     def _drive(self, solve):
         self._report()
         if verdict := drive(self.loop, self.fleet, self.now, publish=self._obey, solve=solve):

@@ -173,9 +173,8 @@ class Rollout:
     ) -> Commands | None:
         """The next commands, or None when only news or time can bring the goal closer.
 
-        With no `target`, the rollout is paused.
+        It acts on what was last observed. With no `target`, the rollout is paused.
         """
-        self.observe(observed, now)
         share_before, before = self.share, self.ordered
         epoch = self.epoch + 1
 

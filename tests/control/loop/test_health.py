@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from controller.control.placement.greedy import greedy
 from tests.support.bench import Bench
 
 AMS, FRA, LON = range(3)
@@ -134,9 +133,9 @@ def test_a_site_that_is_held_down_is_still_better_than_the_origin():
 
 def test_a_round_is_outdated_when_a_site_has_come_back():
     bench = settled().check((EVERY, AMS))
-    round = bench.loop.due(bench.fleet, bench.now)
+    round = bench.due()
     bench.check().now += 60
-    assert bench.loop.accept(round, greedy(round.problem), bench.fleet, bench.now) == "outdated"
+    assert bench.accept(round) == "outdated"
 
 
 def test_orders_pass_over_every_site_that_does_not_deliver():

@@ -116,15 +116,15 @@ def test_a_slow_site_keeps_its_order_when_there_is_no_other():
 def test_a_plan_that_was_overtaken_is_dropped(mishap):
     bench = Bench().run([1000, 1000], 60)
     bench.loop.sample(np.full((2, 1), 3000.0), bench.now)
-    round = bench.loop.due(bench.fleet, bench.now)
+    round = bench.due()
     before = bench.view.desired
     if mishap == "lost":
         bench.check((slice(None), AMS))
     else:
         bench.reload(sites=sites(ams={"drain": True}))
-    assert bench.loop.accept(round, greedy(round.problem), bench.fleet, bench.now) == "outdated"
+    assert bench.accept(round) == "outdated"
     assert np.array_equal(bench.view.desired, before)
-    assert bench.loop.due(bench.fleet, bench.now).problem.at_most[AMS] == 0
+    assert bench.due().problem.at_most[AMS] == 0
 
 
 def zeros(problem):

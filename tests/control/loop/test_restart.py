@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from controller.control.driver import drive
 from controller.control.rollout import Observed
 from tests.support.bench import Bench
 
@@ -10,7 +11,9 @@ PEAK = [2000, 2000]
 
 
 def steps(bench, fleet):
-    return list(iter(lambda: bench.loop.step(fleet, bench.now), None))
+    published = []
+    drive(bench.loop, fleet, bench.now, publish=published.append, solve=None)
+    return published
 
 
 def test_an_old_cut_does_not_count_against_a_site_that_has_not_reconnected_yet():
@@ -42,7 +45,7 @@ def test_a_new_forecast_method_starts_from_the_last_demand(methods):
     )
     bench = Bench(**before).run(PEAK, 20).reload(**after)
     assert bench.view.forecast.ravel() == pytest.approx(PEAK, rel=0.05)
-    problem = bench.loop.due(bench.fleet, bench.now).problem
+    problem = bench.due().problem
     assert bench.solver(problem).replicas.sum() >= 40
 
 

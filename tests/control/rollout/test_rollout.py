@@ -85,6 +85,7 @@ class World:
         if self._adapted.router is not self.router:
             self._adapted = OnLinks(self.router)
         target = None if paused else Target(self.goal.copy(), self.goal.copy())
+        self.rollout.observe(self.fleet, self.now)
         commands = self.rollout.step(target, self.fleet, self._adapted, self.now)
         commands = commands and Dense(commands, LINKS)
         assert not self.rollout.take_breaches()
@@ -453,6 +454,7 @@ def test_a_faulty_split_is_withheld_for_its_content_alone():
     world = World().settle([[1, 1], [0, 0], [0, 0]])
     rollout, faulty = world.rollout, EvenRouter()
     faulty.split = lambda *_: np.array([[[0.5, -1], [0, 0], [0, 1]]] * 2)
+    rollout.observe(world.fleet, 0)
     commands = rollout.step(Target(world.goal, world.goal), world.fleet, OnLinks(faulty), 0)
     assert commands.share[AMS::3].tolist() == [[0.5, 1]] * 2
     assert rollout.take_breaches() == [("split", 1, "a share is negative")]
@@ -462,6 +464,7 @@ def test_a_faulty_split_is_withheld_for_its_content_alone():
 def test_a_node_gets_no_first_split_while_one_is_withheld():
     world = World()
     world.router.split = lambda *_: np.ones(NAMES.shape)
+    world.rollout.observe(world.fleet, 0)
     commands = world.rollout.step(
         Target(world.goal, world.goal), world.fleet, OnLinks(world.router), 0
     )
@@ -510,6 +513,7 @@ def test_an_order_that_fails_its_check_is_withheld_for_its_site_alone(monkeypatc
     world = World().settle([[1, 0], [1, 0], [1, 0]])
     faults = [("one", np.arange(3) == AMS), ("another", np.arange(3) == MRS)]
     monkeypatch.setattr("controller.control.rollout.rollout.order_faults", lambda *_, **__: faults)
+    world.rollout.observe(world.fleet, 0)
     commands = world.rollout.step(
         Target(*[2 * world.goal] * 2), world.fleet, OnLinks(world.router), 0
     )
