@@ -10,7 +10,10 @@ demo: $(VENV)/.run
 demo-edge: $(VENV)/.run
 	@$(BIN)/python -m examples.edge
 
+# The kernels come first, or each of pytest's workers would compile them.
 test: $(VENV)/.dev
+	$(BIN)/python -m controller.control.routing.precompile & \
+		$(BIN)/python -m controller.solvers.precompile && wait $$!
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev

@@ -37,7 +37,7 @@ def _service(replay: Replay) -> Iterator[tuple[str, str, str]]:
     yield (
         "Overload",
         f"{figures.overload_rate:.2%}",
-        f"of (site, content, sample); epsilon is {epsilon}",
+        f"of the time, for a site and content; epsilon is {epsilon}",
     )
     yield "Site loss", f"{figures.site_loss:.2%}", "would be stranded if the worst site were lost"
     yield "Utilisation", f"{figures.utilization:.0%}", "of the capacity held, ready or warming"

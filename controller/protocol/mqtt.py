@@ -2,20 +2,18 @@
 
 import asyncio
 import logging
-import os
 import random
 import socket
-import ssl
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from itertools import islice
-from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import aiomqtt
 
-from controller.config.schema import Mqtt, Tls
+from controller.config.credentials import read_secret, tls_context
+from controller.config.schema import Mqtt
 from controller.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -98,7 +96,7 @@ async def connect(
         identifier=client_id,
         username=settings.username,
         password=_password(settings),
-        tls_context=_tls_context(settings.tls) if settings.tls else None,
+        tls_context=tls_context("MQTT", settings.tls) if settings.tls else None,
         will=will and aiomqtt.Will(will.topic, will.payload, qos=1, retain=will.retain),
         keepalive=round(settings.keepalive),
         queue_type=Handover,
@@ -149,7 +147,7 @@ def check_credentials(settings: Mqtt) -> None:
     """Fail now, with the cause, on a password or certificate that cannot be read."""
     _password(settings)
     if settings.tls:
-        _tls_context(settings.tls)
+        tls_context("MQTT", settings.tls)
 
 
 async def _while_connected(
@@ -172,39 +170,4 @@ def _acknowledge(client: aiomqtt.Client) -> None:
 
 
 def _password(settings: Mqtt) -> str | None:
-    path = settings.password_file
-    if settings.password_credential:
-        folder = os.environ.get("CREDENTIALS_DIRECTORY")
-        if not folder:
-            raise InputError(
-                "mqtt.password_credential is set, but systemd passed no credentials; "
-                f"add LoadCredential={settings.password_credential}:PATH to the unit"
-            )
-        path = Path(folder, settings.password_credential)
-    if path is None:
-        return None
-    try:
-        return path.read_text(encoding="utf-8-sig").rstrip("\r\n")
-    except OSError as error:
-        _unreadable("password", path, error)
-    except UnicodeDecodeError:
-        # The error's own text would quote a byte of the password.
-        raise InputError(f"the MQTT password in {path} is not UTF-8 text") from None
-
-
-def _tls_context(tls: Tls) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=tls.ca_file)
-    except OSError as error:
-        _unreadable("certificate authority", tls.ca_file, error)
-    if tls.cert_file:
-        try:
-            # With no passphrase given, OpenSSL would ask on the terminal for an encrypted key.
-            context.load_cert_chain(tls.cert_file, tls.key_file, password="")
-        except OSError as error:
-            _unreadable("client certificate or its key", tls.cert_file, error)
-    return context
-
-
-def _unreadable(what: str, path: Path | None, error: OSError) -> NoReturn:
-    raise InputError(f"cannot read the MQTT {what} ({path}): {error.strerror}") from None
+    return read_secret("MQTT password", settings.password_file, settings.password_credential)

@@ -30,3 +30,7 @@ def compile_routing() -> None:
 
 def compiler() -> Compiler:
     return Compiler(compile_routing, measure)
+
+
+if __name__ == "__main__":
+    compile_routing()
