@@ -12,13 +12,13 @@ class NotListening(OperationError):
     pass
 
 
-class Answer(NamedTuple):
+class HttpReply(NamedTuple):
     status: int
     text: str
     """The start of the body."""
 
 
-async def get(url: str, timeout: float, host: str | None = None) -> Answer:
+async def get(url: str, timeout: float, host: str | None = None) -> HttpReply:
     """Reads the body to its end, so that a cache on the way stores all of it."""
     import aiohttp  # An agent that only talks to HAProxy never needs it.
 
@@ -31,7 +31,7 @@ async def get(url: str, timeout: float, host: str | None = None) -> Answer:
             start = b""
             async for chunk in reply.content.iter_any():
                 start += chunk[: _KEPT_BYTES - len(start)]
-            return Answer(reply.status, start.decode(errors="replace"))
+            return HttpReply(reply.status, start.decode(errors="replace"))
     except TimeoutError:
         raise OperationError(f"{url} did not answer within {timeout:g}s") from None
     except (aiohttp.ClientError, ValueError) as error:

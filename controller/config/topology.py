@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from controller.base.arrays import Floats, Ints
 from controller.config.geo import great_circle_km, unit_vectors
 from controller.errors import InputError
-from controller.formats.graphs import Element, Graph, read_graph
+from controller.formats.graphs import Element, GraphFile, read_graph
 from controller.formats.tables import Spellings
 from controller.formats.validation import listed, shown
 
@@ -65,7 +65,7 @@ def read_topology(path: str | Path) -> Topology:
 
 
 class _Reader:
-    def __init__(self, path: Path, graph: Graph) -> None:
+    def __init__(self, path: Path, graph: GraphFile) -> None:
         self._path = path
         self._graph = graph
         self._assumed: list[str] = []

@@ -31,13 +31,13 @@ class Element:
 
 
 @dataclass
-class Graph:
+class GraphFile:
     nodes: list[Element] = field(default_factory=list)
     links: list[Element] = field(default_factory=list)
     directed: bool = False
 
 
-def read_graph(path: Path) -> Graph:
+def read_graph(path: Path) -> GraphFile:
     text = read_text(path, max_bytes=MAX_BYTES)
     graph = _GraphMl(path).read(text) if text.lstrip().startswith("<") else _read_gml(text, path)
     if not graph.nodes:
@@ -45,8 +45,8 @@ def read_graph(path: Path) -> Graph:
     return graph
 
 
-def _read_gml(text: str, path: Path) -> Graph:
-    graph = Graph()
+def _read_gml(text: str, path: Path) -> GraphFile:
+    graph = GraphFile()
     blocks: list[tuple[str, Element]] = []
     tokens = _gml_tokens(text)
     for line, key in tokens:
@@ -86,7 +86,7 @@ def _gml_tokens(text: str) -> Iterator[tuple[int, str]]:
 class _GraphMl:
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._graph = Graph()
+        self._graph = GraphFile()
         self._key_names: dict[str, str] = {}
         self._key: dict[str, str] = {}
         self._defaults: dict[tuple[str, str], str] = {}
@@ -100,7 +100,7 @@ class _GraphMl:
         self._parser.CharacterDataHandler = self._text.append
         self._parser.EntityDeclHandler = self._refuse_entity
 
-    def read(self, text: str) -> Graph:
+    def read(self, text: str) -> GraphFile:
         # XML allows nothing before its declaration, but a pasted file often has a blank line.
         body = text.lstrip()
         self._skipped_lines = text.count("\n", 0, len(text) - len(body))

@@ -20,7 +20,7 @@ _MOST_REPLICAS = 1_000_000
 
 
 @dataclass(frozen=True)
-class Layout:
+class PlanOutline:
     """What a config needs of a plan."""
 
     contents: list[str]
@@ -33,7 +33,7 @@ class Layout:
 
 
 def config_text(
-    layout: Layout,
+    layout: PlanOutline,
     base: Config | None = None,
     *,
     replica_capacity: float = DEFAULT_REPLICA_CAPACITY,

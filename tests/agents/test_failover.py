@@ -9,7 +9,7 @@ from controller.agents.access.failover import (
     FORGET_AFTER,
     LONGEST_HOLD,
     STABLE_AFTER,
-    Failover,
+    LocalFailover,
     Pool,
 )
 from controller.protocol.messages import SplitCommand
@@ -32,7 +32,7 @@ def pool(down="", sites=SITES, **fields):
 
 
 def shares(order, pools, failover=None, now=0.0):
-    return (failover or Failover()).decide(order, pools, now).routes["p"].shares
+    return (failover or LocalFailover()).decide(order, pools, now).routes["p"].shares
 
 
 AMS = command({"ams": 1}, ["fra", "lon", "origin"])
@@ -74,7 +74,7 @@ def test_a_backup_comes_before_a_site_that_nobody_meant_to_use():
 
 
 def test_traffic_stays_where_it_is_served_until_a_named_site_can_take_it():
-    failover, old = Failover(), {"old1": 0.75, "old2": 0.25}
+    failover, old = LocalFailover(), {"old1": 0.75, "old2": 0.25}
     lacking = pool(sites=("old1", "old2", "origin"), serving=old)
     for order in command({"ams": 1}, ["origin"]), command({"origin": 1}, ["origin"]):
         decision = failover.decide(order, lacking, 0)
@@ -86,7 +86,7 @@ def test_traffic_stays_where_it_is_served_until_a_named_site_can_take_it():
 
 
 def test_a_site_that_was_retired_is_forgotten():
-    failover, order = Failover(), command({"fra": 1}, ["origin"])
+    failover, order = LocalFailover(), command({"fra": 1}, ["origin"])
     failover.decide(command({"ams": 0.5, "absent": 0.5}, ["origin"]), pool(), 0)
     without = pool(sites=("fra", "origin"))
     assert failover.decide(order, without, 1).down == {"video": ["absent"]}
@@ -95,19 +95,19 @@ def test_a_site_that_was_retired_is_forgotten():
 
 
 def test_a_site_that_the_controller_empties_is_emptied():
-    failover, pools = Failover(), pool("lon", serving={"ams": 1})
+    failover, pools = LocalFailover(), pool("lon", serving={"ams": 1})
     failover.decide(AMS, pools, 0)
     assert shares(command({"origin": 1}, ["origin"]), pools, failover) == {"origin": 1}
 
 
 def test_a_controller_that_does_not_hear_of_health_is_not_told_that_traffic_has_left():
-    decision = Failover().decide(command({"ams": 1}), pool("ams", serving={"fra": 1}), 0)
+    decision = LocalFailover().decide(command({"ams": 1}), pool("ams", serving={"fra": 1}), 0)
     assert (decision.routes["p"].shares, decision.confirmed) == ({"fra": 1}, False)
-    assert Failover().decide(OLD, pool("ams"), 0).confirmed
+    assert LocalFailover().decide(OLD, pool("ams"), 0).confirmed
 
 
 def test_the_hold_doubles_with_each_relapse_and_is_forgotten():
-    failover, now = Failover(), 0.0
+    failover, now = LocalFailover(), 0.0
 
     def seconds_until_it_is_back():
         nonlocal now
@@ -125,13 +125,13 @@ def test_the_hold_doubles_with_each_relapse_and_is_forgotten():
 
 @pytest.mark.parametrize(("order", "down"), [(AMS, "fra lon"), (DIVIDED, "")])
 def test_no_hold_sends_traffic_to_the_origin(order, down):
-    failover = Failover()
+    failover = LocalFailover()
     failover.decide(order, pool("ams"), 0)
     assert shares(order, pool(down), failover, 0.1) == {"ams": 1}
 
 
 def test_a_site_that_was_down_without_a_share_is_not_held():
-    failover = Failover()
+    failover = LocalFailover()
     failover.decide(command({"fra": 1}, ["origin"]), pool("ams"), 0)
     assert shares(AMS, pool(), failover, 0.1) == {"ams": 1}
 
@@ -141,7 +141,7 @@ def test_health_is_reported_without_a_split_and_over_all_pools():
         "live": Pool("video", {"ams": "down", "fra": "down", "lon": "unchecked"}),
         "vod": Pool("video", {"ams": "up", "fra": "down"}),
     }
-    decision = Failover().decide(None, pools, 0)
+    decision = LocalFailover().decide(None, pools, 0)
     assert (decision.up, decision.down) == ({"video": ["ams"]}, {"video": ["fra"]})
     assert not decision.routes
 
@@ -160,7 +160,7 @@ POOLS = st.builds(
 
 @given(st.lists(st.tuples(ORDERS, POOLS), min_size=1, max_size=4))
 def test_all_traffic_goes_to_usable_servers_whenever_there_is_one(steps):
-    failover = Failover()
+    failover = LocalFailover()
     for now, (order, each) in enumerate(steps):
         route = shares(order, {"p": each}, failover, now)
         assert route.keys() <= each.usable

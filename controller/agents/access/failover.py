@@ -62,7 +62,7 @@ class Route:
 
 
 @dataclass
-class Decision:
+class RouteChoice:
     routes: dict[str, Route] = field(default_factory=dict)
     """By pool. One whose content is not in the split has none."""
     up: dict[str, list[str]] = field(default_factory=dict)
@@ -88,7 +88,7 @@ class NamedSites:
     would send traffic to them again."""
 
 
-class Failover:
+class LocalFailover:
     """Remembers which sites have failed lately, and which the controller has named."""
 
     def __init__(self, named: NamedSites | None = None) -> None:
@@ -98,8 +98,8 @@ class Failover:
 
     def decide(
         self, command: SplitCommand | None, pools: Mapping[str, Pool], now: float
-    ) -> Decision:
-        decision = Decision()
+    ) -> RouteChoice:
+        decision = RouteChoice()
         for name, pool in pools.items():
             if command and pool.content in command.split:
                 self._route(decision, name, pool, command, now)
@@ -109,7 +109,7 @@ class Failover:
         return decision
 
     def _route(
-        self, decision: Decision, name: str, pool: Pool, command: SplitCommand, now: float
+        self, decision: RouteChoice, name: str, pool: Pool, command: SplitCommand, now: float
     ) -> None:
         asked = _Asked.of(command, pool.content)
         known = self.named.ever.setdefault(name, set())
@@ -166,7 +166,7 @@ class Failover:
                     del self._outages[name, site]
         return held
 
-    def _report(self, decision: Decision, pools: Mapping[str, Pool]) -> None:
+    def _report(self, decision: RouteChoice, pools: Mapping[str, Pool]) -> None:
         """A site is down for a content if none of its pools can use it."""
         by_content: dict[str, list[str]] = defaultdict(list)
         for name, pool in pools.items():

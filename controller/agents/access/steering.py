@@ -4,7 +4,7 @@ import logging
 import math
 from pathlib import Path
 
-from controller.agents.access.failover import Decision, Failover, NamedSites
+from controller.agents.access.failover import LocalFailover, NamedSites, RouteChoice
 from controller.agents.access.proxies.base import Observation, Proxy
 from controller.agents.store import JsonStateFile
 from controller.errors import OperationError
@@ -19,8 +19,11 @@ _MOST_PROBLEMS, _LONGEST_PROBLEM = 20, 400
 class Steering:
     def __init__(self, proxy: Proxy, state_dir: Path | None = None) -> None:
         self._saved = JsonStateFile(state_dir / "named.json", NamedSites) if state_dir else None
-        self._proxy, self._failover = proxy, Failover(self._saved.load() if self._saved else None)
-        self._decision = Decision()
+        self._proxy, self._failover = (
+            proxy,
+            LocalFailover(self._saved.load() if self._saved else None),
+        )
+        self._decision = RouteChoice()
         self._epoch: int | None = None
         self._settling: dict[int, float] = {}
         """When each applied epoch can be confirmed. The next may be applied before that."""
@@ -28,7 +31,7 @@ class Steering:
 
     async def step(self, command: SplitCommand | None, now: float) -> AccessStatus:
         """Until there is a command, as in shadow mode, it only observes."""
-        decision, problems = Decision(), []
+        decision, problems = RouteChoice(), []
         try:
             observed = await self._proxy.observe()
             decision = self._failover.decide(command, observed.pools, now)
@@ -72,7 +75,7 @@ class Steering:
             self._settling = {epoch: at for epoch, at in self._settling.items() if epoch > latest}
             log.info("the split of epoch %d is in force", latest)
 
-    def _log_health(self, decision: Decision) -> None:
+    def _log_health(self, decision: RouteChoice) -> None:
         before, after = (
             {(content, site) for content, sites in each.down.items() for site in sites}
             for each in (self._decision, decision)

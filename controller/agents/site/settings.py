@@ -54,7 +54,7 @@ class CommandsDriver(Section):
     """Exits with 0 while the replica exists."""
 
 
-class Health(Section):
+class ReplicaCheck(Section):
     path: UrlPath = "/healthz"
     period: Period = 1.0
     timeout: Period = 2.0
@@ -93,7 +93,7 @@ class SiteSettings(AgentSettings):
     process: ProcessDriver | None = None
     systemd: SystemdDriver | None = None
     commands: CommandsDriver | None = None
-    health: Health = Health()
+    health: ReplicaCheck = ReplicaCheck()
     start_timeout: Period = 120.0
     """For a replica to start, pass a health check and prefetch."""
     drain: Duration = 5.0

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from controller.planning.adaptive.schema import AdaptivePlan, AdaptiveProblem, Client, Surrogate
-from controller.planning.export import Layout
+from controller.planning.export import PlanOutline
 from controller.planning.sources import Sources, load
 
 
@@ -44,7 +44,7 @@ def _by_title(problem: AdaptiveProblem, rates: dict[str, float]) -> dict[str, fl
     return demand
 
 
-def layout(problem: AdaptiveProblem, plan: AdaptivePlan) -> Layout:
+def layout(problem: AdaptiveProblem, plan: AdaptivePlan) -> PlanOutline:
     load: dict[str, dict[str, float]] = {name: {} for name in problem.sites}
     for site, titles in plan.replicas.items():
         load[site] = {f"{title}@{name}": 0.0 for title, names in titles.items() for name in names}
@@ -58,4 +58,4 @@ def layout(problem: AdaptiveProblem, plan: AdaptivePlan) -> Layout:
                 if (content := f"{title}@{rendition}") in load.get(site, ()):
                     load[site][content] += demand[title] * shares[device]
     distances = {name: client.distances for name, client in problem.clients.items()}
-    return Layout(list(contents), load if contents else {}, distances)
+    return PlanOutline(list(contents), load if contents else {}, distances)

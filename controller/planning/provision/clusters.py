@@ -10,7 +10,7 @@ from controller.base.arrays import Ints
 from controller.planning.provision.first_plan import first_plan
 from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.provision.leases import Leases
-from controller.planning.provision.pricing import Prices
+from controller.planning.provision.pricing import SitePrices
 from controller.planning.search import Search
 
 _GROUPS = 100
@@ -32,7 +32,7 @@ def clustered(instance: ProvisionInstance, search: Search[Shares]) -> Leases:
 
     fine = Leases(instance, search)
     share = instance.size / merged.size[group].clip(1e-100)
-    fine.prices = Prices(coarse.prices.load, coarse.prices.rent[group] * share[:, None])
+    fine.prices = SitePrices(coarse.prices.load, coarse.prices.rent[group] * share[:, None])
     # A group meets its limit on average, so some of its objects may need more sites.
     sites = merged.leased(inner.best)
     fine.lease(instance.completed(sites, instance.startup * (1.01 - coarse.leased)), fine.prices)

@@ -11,7 +11,7 @@ from controller.planning.provision.first_plan import has_plan
 from controller.planning.provision.instance import ProvisionInstance, Shares
 from controller.planning.provision.knapsack import cheapest_cover
 from controller.planning.provision.master import Master
-from controller.planning.provision.pricing import Pool, Prices, adjust, priced
+from controller.planning.provision.pricing import ColumnPool, SitePrices, adjust, priced
 from controller.planning.search import NEGLIGIBLE, Search
 
 # The softness of each round of price steps. Prices move far while it is high.
@@ -29,7 +29,7 @@ class Leases:
     def __init__(self, instance: ProvisionInstance, search: Search[Shares]) -> None:
         self._instance = instance
         self._search = search
-        self._pool = Pool(instance, Columns.of(instance, search.best))
+        self._pool = ColumnPool(instance, Columns.of(instance, search.best))
         self._master = Master(instance, search.state.cost)
         self._usable = instance.usable
         self._thorough = int(np.clip(1e9 / instance.flows, 100, 1000))
@@ -43,7 +43,7 @@ class Leases:
         self.exhausted = False
         """No other set of sites can beat the best plan."""
         rent = np.zeros((len(instance.objects), len(instance.sites)))
-        self.prices = Prices(instance.startup / instance.room, rent)
+        self.prices = SitePrices(instance.startup / instance.room, rent)
         """The best that are known for the relaxation."""
         self.leased: Floats = self._usable.astype(float)
         """[site]: the share that the relaxation leases."""
@@ -97,7 +97,7 @@ class Leases:
             # Where leases are most of the cost, low prices leave the master the most to go by.
             for share in (0, 0.5):
                 self._cut(
-                    Prices(self.prices.load * share, self.prices.rent * share), self._thorough
+                    SitePrices(self.prices.load * share, self.prices.rent * share), self._thorough
                 )
             self._consulted = True
         deadline = time.monotonic() + min(_MASTER_SECONDS, search.remaining)
@@ -114,14 +114,14 @@ class Leases:
                 self._examine(sets[0])
                 return
 
-    def lease(self, sites: Bools, prices: Prices) -> None:
+    def lease(self, sites: Bools, prices: SitePrices) -> None:
         """Plans for exactly these sites, unless a bound shows that it would be in vain."""
         instance, pool = self._instance, self._pool
         if sites.tobytes() in self._tried or not instance.might_suffice(sites):
             return
         self._tried.add(sites.tobytes())
         no_rent = np.zeros_like(prices.rent)
-        prices = Prices(prices.load, no_rent)
+        prices = SitePrices(prices.load, no_rent)
 
         def unpaid() -> float:
             return float((instance.startup - prices.income(instance)) @ sites)
@@ -133,24 +133,24 @@ class Leases:
             hopeless = self._estimate(prices, sites) + unpaid() >= self._cutoff
             if hopeless and (least := bound()) >= self._cutoff:
                 break
-            prices = Prices(self._adjusted(prices, softness, sites, sites)[0].load, no_rent)
+            prices = SitePrices(self._adjusted(prices, softness, sites, sites)[0].load, no_rent)
         else:
             load = self._fit(sites, prices)
             least = bound()
             if load is not None and least < self._cutoff:
-                prices = Prices(load, no_rent)
+                prices = SitePrices(load, no_rent)
                 least = max(least, bound())
             if load is None and not has_plan(instance.at(sites)):
                 least = math.inf
         self._least_tried = min(self._least_tried, least)
         self._master.exclude(sites)
 
-    def _fit(self, sites: Bools, prices: Prices) -> Floats | None:
+    def _fit(self, sites: Bools, prices: SitePrices) -> Floats | None:
         """In a large catalogue the most requested objects are usually enough to balance sites."""
         instance, pool = self._instance, self._pool
 
         def propose(load: Floats) -> Columns:
-            return pool.place(Prices(load, prices.rent), sites, _QUICK)[0]
+            return pool.place(SitePrices(load, prices.rent), sites, _QUICK)[0]
 
         best, columns = propose(prices.load), pool.cheapest(prices, sites, 4)
         ranked, balancing = np.argsort(-instance.rate), _BALANCING_OBJECTS
@@ -169,14 +169,14 @@ class Leases:
                 self.prices, softness, np.zeros_like(self._usable), self._usable
             )
 
-    def _estimate(self, prices: Prices, sites: Bools) -> float:
+    def _estimate(self, prices: SitePrices, sites: Bools) -> float:
         """The priced cost of good columns: no bound, but much nearer the truth than a quick one."""
         return float(priced(self._pool.place(prices, sites, _QUICK)[0], prices).sum())
 
     def _best(self) -> Bools:
         return self._instance.leased(self._search.best)
 
-    def _round_off(self, prices: Prices, leased: Floats) -> None:
+    def _round_off(self, prices: SitePrices, leased: Floats) -> None:
         instance = self._instance
         reluctance = (1.01 - leased) * (instance.startup + 1e-6 * self._search.state.cost)
         enough = cheapest_cover(reluctance, instance.capacity, instance.rate.sum())
@@ -199,8 +199,8 @@ class Leases:
         return self._search.cost / (1 + max(self._search.gap, NEGLIGIBLE / 2))
 
     def _adjusted(
-        self, prices: Prices, softness: float, least: Floats | Bools, most: Floats | Bools
-    ) -> tuple[Prices, Floats]:
+        self, prices: SitePrices, softness: float, least: Floats | Bools, most: Floats | Bools
+    ) -> tuple[SitePrices, Floats]:
         sites = most > 0
         self._pool.trim(prices, sites)
         known = self._pool.columns[self._pool.columns.within(sites)]
@@ -208,7 +208,7 @@ class Leases:
             self._instance, known, prices, softness, least.astype(float), most.astype(float)
         )
 
-    def _cut(self, prices: Prices, effort: int) -> tuple[float, Floats]:
+    def _cut(self, prices: SitePrices, effort: int) -> tuple[float, Floats]:
         """No plan costs less than the first, plus the second summed over its sites."""
         placed = float(self._pool.place(prices, self._usable, effort)[1].sum())
         income = prices.income(self._instance)
@@ -216,6 +216,6 @@ class Leases:
             self._master.add_cut(placed, income)
         return placed, self._instance.startup - income
 
-    def _least(self, prices: Prices, effort: int) -> float:
+    def _least(self, prices: SitePrices, effort: int) -> float:
         placed, unpaid = self._cut(prices, effort)
         return placed + float(np.minimum(unpaid, 0).sum())

@@ -23,7 +23,7 @@ _STEPS = 30
 
 
 @dataclass(frozen=True)
-class Prices:
+class SitePrices:
     load: Floats
     """[site]: for each unit of rate served."""
     rent: Floats
@@ -34,7 +34,7 @@ class Prices:
         return np.asarray(self.load * instance.capacity + self.rent.sum(axis=0))
 
 
-class Pool:
+class ColumnPool:
     """The columns found so far. They stand in for the exact placement between its runs."""
 
     def __init__(self, instance: ProvisionInstance, columns: Columns) -> None:
@@ -42,7 +42,7 @@ class Pool:
         self.columns = columns
         self._duals = np.zeros((len(instance.objects), len(instance.customers) + 1))
 
-    def place(self, prices: Prices, sites: Bools, nodes: int) -> tuple[Columns, Floats]:
+    def place(self, prices: SitePrices, sites: Bools, nodes: int) -> tuple[Columns, Floats]:
         """Each object's best column on `sites`, and a lower bound on its priced cost.
 
         The search for each object has `nodes` nodes, and starts from its best known column.
@@ -73,19 +73,19 @@ class Pool:
         self.columns += found[priced(found, prices) < before * (1 - 1e-9)]
         return found, bound
 
-    def cheapest(self, prices: Prices, sites: Bools, each: int) -> Columns:
+    def cheapest(self, prices: SitePrices, sites: Bools, each: int) -> Columns:
         """For each object, the few columns on `sites` that cost the least at these prices."""
         known = self.columns[self.columns.within(sites)]
         order = np.lexsort((priced(known, prices), known.object))
         rank = np.arange(len(order)) - np.searchsorted(known.object[order], known.object[order])
         return known[order[rank < each]]
 
-    def trim(self, prices: Prices, sites: Bools) -> None:
+    def trim(self, prices: SitePrices, sites: Bools) -> None:
         if len(self.columns) > 2 * _KEPT_FOR_EACH_OBJECT * len(self._instance.objects):
             self.columns = self.cheapest(prices, sites, _KEPT_FOR_EACH_OBJECT)
 
 
-def priced(columns: Columns, prices: Prices) -> Floats:
+def priced(columns: Columns, prices: SitePrices) -> Floats:
     rent = _replicas(columns, prices.rent.size) @ prices.rent.ravel()
     return np.asarray(columns.cost + columns.load @ prices.load + rent)
 
@@ -93,11 +93,11 @@ def priced(columns: Columns, prices: Prices) -> Floats:
 def adjust(
     instance: ProvisionInstance,
     columns: Columns,
-    start: Prices,
+    start: SitePrices,
     softness: float,
     least: Floats,
     most: Floats,
-) -> tuple[Prices, Floats]:
+) -> tuple[SitePrices, Floats]:
     """Better prices as far as `columns` can tell, and the share of each site that is leased.
 
     Those shares lie between `least` and `most`. Objects choose among their columns by
@@ -117,9 +117,9 @@ def adjust(
     curvature = (peak**2 / temperature[:, None]).sum(axis=0)
     load_step = 1 / np.maximum(curvature, (instance.rate**2 / temperature).sum() / 256)
 
-    def paid(load: Floats, rent: Floats, leased: Floats) -> Prices:
+    def paid(load: Floats, rent: Floats, leased: Floats) -> SitePrices:
         load = load - load_step * instance.capacity * leased
-        return Prices(np.maximum(load, 0), np.maximum(rent - rent_step * leased, 0))
+        return SitePrices(np.maximum(load, 0), np.maximum(rent - rent_step * leased, 0))
 
     prices, leased = start, most
     for _ in range(_STEPS):

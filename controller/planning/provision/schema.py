@@ -10,7 +10,7 @@ from controller.planning.inputs import Amount, Input, Whole, over, strangers
 from controller.planning.plans import OfflinePlan
 
 
-class Site(Input):
+class SiteOffer(Input):
     capacity: Amount | None = None
     """The request rate that the site can serve. Unset: no limit."""
     startup_cost: Amount = 0.0
@@ -35,17 +35,17 @@ class Customer(Input):
 
 
 class ProvisionProblem(Whole):
-    sites: dict[str, Site] = Field(default_factory=dict)
+    sites: dict[str, SiteOffer] = Field(default_factory=dict)
     objects: dict[str, Object] = Field(default_factory=dict)
     customers: dict[str, Customer] = Field(default_factory=dict)
     max_mean_distance: Amount | None = None
     """For each object, the limit on the distance that its requests travel on average."""
     distance_cost: Amount = 0.0
     """For each unit of request rate and distance."""
-    site_defaults: Site = Site()
+    site_defaults: SiteOffer = SiteOffer()
     """Whatever a site leaves unset."""
 
-    def site(self, name: str) -> Site:
+    def site(self, name: str) -> SiteOffer:
         return over(self.sites[name], self.site_defaults)
 
     def limit(self, name: str) -> float | None:

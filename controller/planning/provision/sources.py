@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from controller.planning.export import Layout
+from controller.planning.export import PlanOutline
 from controller.planning.inputs import over
 from controller.planning.provision.schema import (
     Customer,
     Object,
     ProvisionPlan,
     ProvisionProblem,
-    Site,
+    SiteOffer,
 )
 from controller.planning.sources import Sources, load
 
@@ -23,11 +23,11 @@ def _filled(problem: ProvisionProblem, sources: Sources) -> ProvisionProblem:
     config, topology = sources.config, sources.topology
     sites = {name: problem.site(name) for name in problem.sites}
     if topology and not sites:
-        sites = dict.fromkeys(topology.nodes, Site())
+        sites = dict.fromkeys(topology.nodes, SiteOffer())
     if config:
         slowest = min(content.replica_capacity for content in config.contents.values())
         for name in sources.sites:
-            room = Site(capacity=config.sites[name].max_replicas * slowest)
+            room = SiteOffer(capacity=config.sites[name].max_replicas * slowest)
             sites[name] = over(sites.get(name, problem.site_defaults), room)
 
     contents = [*(config.contents if config else ()), *next(iter(sources.demand.values()), ())]
@@ -47,9 +47,9 @@ def _filled(problem: ProvisionProblem, sources: Sources) -> ProvisionProblem:
     return problem.model_copy(update={"sites": sites, "objects": objects, "customers": customers})
 
 
-def layout(problem: ProvisionProblem, plan: ProvisionPlan) -> Layout:
+def layout(problem: ProvisionProblem, plan: ProvisionPlan) -> PlanOutline:
     limits = {name: problem.site(name).capacity for name in plan.replicas}
-    return Layout(
+    return PlanOutline(
         contents=list(problem.objects),
         load=plan.loads(),
         distances={name: customer.distances for name, customer in problem.customers.items()},

@@ -5,7 +5,7 @@ from pathlib import Path
 from controller.config.topology import Topology
 from controller.errors import InputError
 from controller.formats.validation import unknown
-from controller.planning.export import Layout
+from controller.planning.export import PlanOutline
 from controller.planning.inputs import over
 from controller.planning.qos.schema import Node, QosPlan, QosProblem
 from controller.planning.sources import Sources, load
@@ -76,7 +76,7 @@ def _node_of(name: str, problem: QosProblem, sources: Sources) -> str:
     raise InputError(f"the trace has an {unknown('node', name, problem.nodes)}")
 
 
-def layout(problem: QosProblem, plan: QosPlan, sources: Sources) -> Layout:
+def layout(problem: QosProblem, plan: QosPlan, sources: Sources) -> PlanOutline:
     config = sources.config
     contents = list(config.contents if config else next(iter(sources.demand.values()), ()))
     contents = contents or [_CONTENT]
@@ -93,6 +93,6 @@ def layout(problem: QosProblem, plan: QosPlan, sources: Sources) -> Layout:
         # An origin that is no site of the daemon's gets its traffic as `origin`.
         if problem.origin not in config.sites:
             del load[problem.origin]
-        return Layout(contents, load, {name: {} for name in config.access_nodes})
+        return PlanOutline(contents, load, {name: {} for name in config.access_nodes})
     reach = {name: {copy: plan.distances[name]} for name, copy in plan.served_by.items()}
-    return Layout(contents, load, reach)
+    return PlanOutline(contents, load, reach)

@@ -157,7 +157,7 @@ _SHIPPED = Format("JSON", "path+log path+message", amend=_shipped)
 _OTHER = Format("JSON", "")
 
 
-class Layout(NamedTuple):
+class FieldRoutes(NamedTuple):
     """Where the entries with one list of keys have each field."""
 
     format: Format
@@ -198,7 +198,7 @@ class EntryReader:
         found = [v for kind in (str, dict) for v in values if v and isinstance(v, kind)]
         return found[0] if found else None, _text(entry, layout.time)
 
-    def _layout(self, keys: tuple[str, ...]) -> Layout:
+    def _layout(self, keys: tuple[str, ...]) -> FieldRoutes:
         present = {key.lower(): key for key in keys}
 
         def routes(usual: str, chosen: str | None = None) -> list[Route]:
@@ -216,7 +216,7 @@ class EntryReader:
 
         format = next(filter(fits, (*FORMATS, _SHIPPED)), _OTHER)
         # An entry may have one of a vendor's keys by chance, and the usual names for the rest.
-        return Layout(
+        return FieldRoutes(
             format,
             routes(f"{format.time} {_OTHER.time}", self._keys.time),
             routes(f"{format.host} {_OTHER.host}", self._keys.host),
