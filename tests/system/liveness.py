@@ -73,6 +73,16 @@ def _unreported(world):
     return loads
 
 
+def _looks_like_a_lost_broker(world, name):
+    """Every managed site is dead, and no proxy that can report checks this one.
+
+    The messages are then those of agents that have lost the broker, for which the split must hold.
+    """
+    dead = [world.active.has(Kind.SITE_DIES, site.name) for site in world.managed]
+    checked = any(p.checks and p.agent.alive and name in p.sites for p in world.proxies)
+    return all(dead) and name in world.fleet.plan.slots and not checked
+
+
 def misserved(world):
     loads = world.loads() - _unreported(world)
     for proxy, content, name, rate in world.flows():
@@ -82,6 +92,8 @@ def misserved(world):
         if name == ORIGIN:
             where = "the origin"
         elif not proxy.reaches(proxy.sites[name], content):
+            if _looks_like_a_lost_broker(world, name):
+                continue
             where = f"{name}, which does not serve it"
         elif loads[name, content] > _capacity(world, name, content) * 1.01 and name not in pin:
             where = f"{name}, which is overloaded"

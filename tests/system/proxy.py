@@ -57,7 +57,7 @@ class SimulatedProxy:
 
         renamed = active.has(Kind.ACCESS_AGENT_RENAMED, name)
         if renamed or active.has(Kind.ACCESS_AGENT_DIES, name):
-            self._steering, self._epoch = Steering(self), None
+            self._restart_steering()
             self._renamed |= renamed
             return agent.kill()
         if self._renamed:
@@ -99,6 +99,12 @@ class SimulatedProxy:
         self._counts = {c: dict.fromkeys([*self.sites, ORIGIN], 0.0) for c in self._usual}
         self._boots += 1
         self._holding = True
+
+    def _restart_steering(self):
+        """The sites that splits have named are on disk, beside the last command."""
+        named = self._steering._failover.named
+        self._steering, self._epoch = Steering(self), None
+        self._steering._failover.named = named
 
     def _checked(self, content):
         health = dict.fromkeys([*self.sites, ORIGIN], "unchecked")
