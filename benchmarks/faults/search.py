@@ -1,27 +1,36 @@
 """Search simulated schedules of faults for a breach of safety or liveness.
 
-python -m benchmarks.faults.search [--seeds 0:100] [--reverts] [--log]
+python -m benchmarks.faults.search [--schedules 10000] [--seed 0] [--reverts] [--log]
 """
 
 import argparse
-import contextlib
+import itertools
 import statistics
 import sys
 import time
+from collections.abc import Iterator
 
 from tests.system.reverts import REVERTS, reverted
 from tests.system.search import SCHEDULES_PER_SEED, search
 
+_MOST_BREACHES = 20
+"""Each takes a while to shrink, and so many mostly have a common cause."""
 
-def first_breach(seeds: range, played: dict) -> Exception | None:
-    for number in seeds:
+
+def breaches(first_seed: int, schedules: int, played: dict) -> Iterator[Exception]:
+    """One seed after another, until so many different schedules have been `played` to the end.
+
+    A breach ends only its own seed.
+    """
+    for number in itertools.count(first_seed):
+        if len(played) >= schedules:
+            return
         try:
-            search(number, played)
+            search(number, played, min(schedules, SCHEDULES_PER_SEED))
         except Exception as breach:
-            breach.add_note(f"Resume with --seeds {number}:{seeds.stop}.")
-            return breach
+            breach.add_note(f"Found with --seed {number}.")
+            yield breach
         print(f"seed {number}: {len(played):,} schedules so far", file=sys.stderr)
-    return None
 
 
 def show(breach: Exception, log: bool) -> None:
@@ -31,57 +40,49 @@ def show(breach: Exception, log: bool) -> None:
     print(f"{type(breach).__name__}: {breach}", *notes, sep="\n", end="\n\n", flush=True)
 
 
-def without_each_fix(seeds: range, log: bool) -> int:
+def without_each_fix(first_seed: int, schedules: int, log: bool) -> int:
     missed = 0
     for name in REVERTS:
         began = time.process_time()
         with reverted(name):
-            breach = first_breach(seeds, {})
+            breach = next(breaches(first_seed, schedules, {}), None)
         result = "found" if breach else "NOT FOUND"
-        print(f"If {name}: {result} in {time.process_time() - began:.0f} CPU s")
+        print(f"If {name}: {result} in {time.process_time() - began:.0f} CPU s", flush=True)
         if breach:
             show(breach, log)
         missed += not breach
     return missed
 
 
-def as_it_is(seeds: range, log: bool) -> int:
+def as_it_is(first_seed: int, schedules: int, log: bool) -> int:
     played: dict = {}
-    if breach := first_breach(seeds, played):
+    found = 0
+    for breach in itertools.islice(breaches(first_seed, schedules, played), _MOST_BREACHES):
         show(breach, log)
-        return 1
-    times = sorted(played.values())
-    faults = sum(len(story) - 1 for story in played)
-    print("| Schedules | Faults | Breaches | Recovery: median | 99% | Longest | CPU |")
-    print("|---" * 7 + "|")
-    print(
-        f"| {len(times):,} | {faults:,} | 0 | {statistics.median(times):.0f} s "
-        f"| {times[len(times) * 99 // 100]} s | {times[-1]} s "
-        f"| {time.process_time() / 60:.1f} min |"
-    )
-    return 0
-
-
-def seed_range(text: str) -> range:
-    with contextlib.suppress(ValueError):
-        first, end = map(int, text.split(":"))
-        if first < end:
-            return range(first, end)
-    raise argparse.ArgumentTypeError("expected FIRST:END with FIRST below END, as in 0:100")
+        found += 1
+    if times := sorted(played.values()):
+        faults = sum(len(story) - 1 for story in played)
+        print("| Schedules | Faults | Breaches | Recovery: median | 99% | Longest | CPU |")
+        print("|---" * 7 + "|")
+        print(
+            f"| {len(times):,} | {faults:,} | {found} | {statistics.median(times):.0f} s "
+            f"| {times[len(times) * 99 // 100]} s | {times[-1]} s "
+            f"| {time.process_time() / 60:.1f} min |"
+        )
+    return int(found > 0)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--seeds",
-        type=seed_range,
-        default="0:100",
-        help=f"each plays {SCHEDULES_PER_SEED} schedules",
-    )
+    parser.add_argument("--schedules", type=int, default=10_000, help="the fewest to play")
+    parser.add_argument("--seed", type=int, default=0, help="the first seed")
     parser.add_argument("--reverts", action="store_true", help="take out five fixes, one at a time")
     parser.add_argument("--log", action="store_true", help="print the messages before a breach")
     options = parser.parse_args()
-    return (without_each_fix if options.reverts else as_it_is)(options.seeds, options.log)
+    if options.schedules < 1:
+        parser.error("--schedules must be at least 1")
+    run = without_each_fix if options.reverts else as_it_is
+    return run(options.seed, options.schedules, options.log)
 
 
 if __name__ == "__main__":
