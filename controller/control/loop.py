@@ -15,7 +15,7 @@ from typing import Literal
 
 import numpy as np
 
-from controller.base.arrays import Floats, Ints
+from controller.base.arrays import Bools, Floats, Ints
 from controller.base.names import Names
 from controller.base.snapshot import Snapshot, carry_over, nest, part, saved
 from controller.config import Config, Network
@@ -371,15 +371,18 @@ class Loop:
         network, held, sites = self.network, self._router().held, self._rollout.sites
         if not network.has_pins:
             return held
-        links, closed = network.links, (network.at_most == 0) | (sites.limit == 0)
-        barred = closed[links.site] | links.taken_from(sites.cut_off)[:, None]
+        links = network.links
+        barred = self._closed()[links.site] | links.taken_from(sites.cut_off)[:, None]
         whole = network.pinned & ~links.by_node((network.pinned_share > 0) & barred)
         # One that could never start must not take its node's replicas away.
         most = np.minimum(network.at_most, sites.limit)
         whole &= ~self._router().pin_waits(most, self._rollout.share)
-        return with_splits(
-            links, held, network.pinned_share, whole & (held.free > 0) if held else whole
-        )
+        return with_splits(links, held, network.pinned_share, whole)
+
+    def _closed(self) -> Bools:
+        """[site, content]: no plan may count on a replica there."""
+        closed: Bools = (self.network.at_most == 0) | (self._rollout.sites.limit == 0)
+        return closed
 
     def _router(self) -> SplitRouter:
         if self._split_router is None:
@@ -393,7 +396,7 @@ class Loop:
                 z=self._z,
                 min_shift=routing.min_shift,
                 follow=None if routing.revise else self._goal.plan,
-                held=self._actual.held(self._rollout.applied, unmoved),
+                held=self._actual.held(self._rollout.applied, unmoved, self._closed()),
                 measured=self._actual.load,
                 down=checks.down if checks else None,
                 bits=8 * self._sizes.mean,

@@ -189,6 +189,7 @@ class Inbox:
             raise Refused("retained", "a retained counter is of unknown age")
         counters = Counters.decode(message.payload)
         node = self._names.node_index[address.name]
+        self._statuses.note_counters(address.name, address.reporter, self._clock.now())
         self.meter.report(node, address.reporter, counters, self._clock.now())
         for content in counters.requests.keys() - self._names.content_index.keys():
             if not self._note_unknown("content", content[:_LONGEST_NAME]):

@@ -11,6 +11,7 @@ from controller.protocol.codec import counts_of
 from controller.protocol.messages import AccessStatus, Refused, SitesByContent, SiteStatus
 
 _PROBLEMS, _PROBLEM_LENGTH = 5, 300
+_SILENT_SAMPLES = 6
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class _Proxy:
     up: SitesByContent | None = None
     down: SitesByContent | None = None
     problems: tuple[str, ...] = ()
+    overtaken_at: float | None = None
+    """Since then it has sent nothing, while another agent of its node counts and is ahead of it."""
 
 
 class Statuses:
@@ -36,6 +39,7 @@ class Statuses:
     def configure(self, config: Config, network: Network) -> None:
         self._names, self._links, self._fixed = network.names, network.links, network.is_fixed
         self._forget_after, self._most = config.demand.forget_after, config.limits.reporters
+        self._patience = _SILENT_SAMPLES * config.sample_period
         self._checks: ProxyChecks | None = None
         self._rechecked = set(self._nodes)
 
@@ -71,18 +75,38 @@ class Statuses:
         if status.online:
             problems = tuple(map(_printable, (status.problems or [])[:_PROBLEMS]))
             proxy = replace(proxy, up=status.up, down=status.down, problems=problems)
+            if before.overtaken_at and proxy == _as_reported(before):
+                return False
         else:
             proxy = replace(proxy, offline_since=before.offline_since or now)
-        if (proxy.up, proxy.down) != (before.up, before.down):
+        if (proxy.up, proxy.down) != (before.up, before.down) or before.offline_since:
             self._rechecked.add(node)
         reporters[reporter] = proxy
         return proxy != before
 
+    def note_counters(self, node: str, reporter: str, now: float) -> None:
+        """A status outlives its agent if the last will is lost, as in a crash of the broker.
+
+        So an agent that neither counts nor takes splits, beside one that does both, counts as gone.
+        """
+        reporters = self._nodes.get(node, {})
+        if (sender := reporters.get(reporter)) is None:
+            return
+        for name, proxy in reporters.items():
+            if name == reporter and proxy.overtaken_at:
+                reporters[name] = _as_reported(proxy)
+            elif proxy.epoch < sender.epoch and proxy.offline_since is None:
+                since = proxy.overtaken_at or now
+                gone = now if now - since > self._patience else None
+                reporters[name] = replace(proxy, overtaken_at=since, offline_since=gone)
+            if reporters[name].offline_since != proxy.offline_since:
+                self._rechecked.add(node)
+
     def problems(self) -> dict[str, list[str]]:
         """By node, what its agents say keeps their proxies from following a split."""
         found = {
-            node: sorted({text for proxy in reporters.values() for text in proxy.problems})
-            for node, reporters in self._nodes.items()
+            node: sorted({text for proxy in self._online(node) for text in proxy.problems})
+            for node in self._nodes
             if node in self._names.node_index
         }
         return {node: texts[:_PROBLEMS] for node, texts in found.items() if texts}
@@ -110,10 +134,13 @@ class Statuses:
                 observed.node_online[i] = any(p.offline_since is None for p in recent)
         return observed
 
+    def _online(self, node: str) -> list[_Proxy]:
+        return [proxy for proxy in self._nodes[node].values() if proxy.offline_since is None]
+
     def _current_checks(self) -> ProxyChecks | None:
         old, links, changed = self._checks, self._links, []
         for node in self._rechecked & self._names.node_index.keys():
-            rows, proxies = links.rows(self._names.node_index[node]), self._nodes[node].values()
+            rows, proxies = links.rows(self._names.node_index[node]), self._online(node)
             lists = [p.up for p in proxies], [p.down for p in proxies]
             up, down = (self._cells(listed)[links.site[rows]] for listed in lists)
             before = (old.up[rows], old.down[rows]) if old else (False, False)
@@ -135,6 +162,10 @@ class Statuses:
             for content in listed.keys() & contents.keys():
                 cells[[sites[s] for s in listed[content] if s in sites], contents[content]] = True
         return cells & self._fixed[:, None] if self._shadow else cells
+
+
+def _as_reported(proxy: _Proxy) -> _Proxy:
+    return replace(proxy, overtaken_at=None, offline_since=None)
 
 
 def _printable(text: str) -> str:

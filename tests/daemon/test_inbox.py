@@ -130,6 +130,25 @@ def test_a_node_has_applied_what_its_slowest_reporter_has():
     assert desk.inbox.observed().node_epoch[0] == 9
 
 
+@pytest.mark.parametrize("counts", [False, True])
+def test_an_agent_that_is_behind_is_gone_only_while_it_does_not_count(counts):
+    desk, behind = Desk(), {"online": True, "epoch": 7, "down": {"video": ["fra"]}}
+    desk.send("access/paris/status/new", {"online": True, "epoch": 9})
+    for step in range(10):
+        desk.clock.time += 10
+        desk.send("access/paris/status/old", behind, retained=True)
+        for reporter in ["new", "old"] if counts else ["new"]:
+            desk.count(100 * step, f"counters/paris/{reporter}")
+        observed = desk.inbox.observed()
+    assert (observed.live_epoch[0], observed.checks.down.any()) == (7 if counts else 9, counts)
+    assert observed.node_epoch[0] == 7, "its proxy may still have the old split"
+
+    desk.clock.time += 10
+    desk.count(1000, "counters/paris/old")
+    observed = desk.inbox.observed()
+    assert (observed.live_epoch[0], observed.checks.down.any()) == (7, True)
+
+
 def test_a_status_sent_before_the_site_was_configured_counts():
     desk = Desk()
     desk.send("sites/lon/status", {"online": True, "epoch": 2, "ready": {"video": 4}})

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from tests.system.fleets import AGENTS, LAYOUTS, Fleet
 from tests.system.play import play
+from tests.system.safety import HARMLESS, PLANNED
 from tests.system.story import MAY_LAST, PERIOD, TICK, Fault, Kind
 
 SCHEDULES_PER_SEED = 100
@@ -22,9 +23,9 @@ fleets = st.builds(
 
 
 @st.composite
-def faults(draw, fleet):
+def faults(draw, fleet, kinds):
     """One fault, or the same at two places, as faults often have a common cause."""
-    kind = draw(st.sampled_from(Kind))
+    kind = draw(st.sampled_from(kinds))
     targets = st.tuples(*(st.sampled_from(fleet.cast(role)) for role in kind.roles))
     places = dict.fromkeys(draw(targets) for _ in range(1 + draw(st.booleans())))
     for_good = all(_may_last(fleet, kind, *place) for place in places)
@@ -47,7 +48,9 @@ def _may_last(fleet, kind, *targets):
 @st.composite
 def stories(draw):
     fleet = draw(fleets)
-    drawn = [*chain(*draw(st.lists(faults(fleet), min_size=1, max_size=6)))]
+    # Any other fault excuses lost requests, so few stories would put the controller to that test.
+    kinds = draw(st.sampled_from([Kind, Kind, (*HARMLESS, *PLANNED)]))
+    drawn = [*chain(*draw(st.lists(faults(fleet, kinds), min_size=1, max_size=6)))]
     # Nothing happens in a settled fleet, so the wait for the first fault is cut to under a sample.
     idle = min(fault.at for fault in drawn) // PERIOD * PERIOD * fleet.settled
     return fleet, *(Fault(f.kind, *f.targets, at=f.at - idle, lasting=f.lasting) for f in drawn)

@@ -15,6 +15,12 @@ STORIES = {
         Fleet("fixed site"),
         Fault(Kind.HUGE_COUNT, "lyon", lasting=200),
     ),
+    "a clock that is set back under such a total does not silence its reporter for hours": (
+        Fleet(),
+        Fault(Kind.HUGE_COUNT, "paris", lasting=45),
+        Fault(Kind.REPORTER_CLOCK, "paris", "fast", at=10, lasting=10),
+        Fault(Kind.DEMAND_FALLS, "paris", at=20),
+    ),
     "a reporter that is renamed twice is counted once": (
         Fleet("two contents", "unchecked"),
         Fault(Kind.ACCESS_AGENT_RENAMED, "lyon", lasting=10),
@@ -81,6 +87,27 @@ STORIES = {
         Fault(Kind.BROKER_CRASHES, "nobody", lasting=10),
         AMS_DIES,
     ),
+    "a node that is stuck when a drain begins is not sent to replicas that are taken": (
+        Fleet("two contents"),
+        Fault(Kind.BROKER_CRASHES, "nobody", lasting=20),
+        Fault(Kind.ACCESS_AGENT_RENAMED, "paris", at=5, lasting=45),
+        Fault(Kind.DRAINED, "ams", at=45),
+    ),
+    "a reload does not blur the split that a silent node still has": (
+        Fleet("two sites", "unchecked"),
+        Fault(Kind.ACCESS_AGENT_DIES, "lyon", at=5),
+        Fault(Kind.PINNED, "lyon", "fra", at=10, lasting=80),
+    ),
+    "a node that is silent through a drain finds room when it is back": (
+        Fleet("two contents"),
+        Fault(Kind.ACCESS_AGENT_DIES, "paris", at=5, lasting=80),
+        Fault(Kind.DRAINED, "ams", at=10),
+    ),
+    "so does one that is silent while it is pinned": (
+        Fleet("two contents"),
+        Fault(Kind.ACCESS_AGENT_DIES, "paris", at=5, lasting=80),
+        Fault(Kind.PINNED, "paris", "fra", at=10),
+    ),
     "a dropped site that is away still gets its last order": (
         Fleet(),
         Fault(Kind.SITE_DROPPED, "ams"),
@@ -121,6 +148,16 @@ def test_a_site_that_dies_while_the_broker_is_away_is_left(agents):
     world, recovery = play(Fleet(agents=agents), forgets, AMS_DIES)
     assert world.loads() == {("fra", "video"): 850}
     assert recovery <= 40
+
+
+def test_a_status_that_outlives_a_renamed_access_agent_does_not_hold_replicas_for_ever():
+    world, _ = play(
+        Fleet("two contents"),
+        Fault(Kind.BROKER_CRASHES, "nobody", lasting=20),
+        Fault(Kind.ACCESS_AGENT_RENAMED, "paris", at=5, lasting=45),
+        Fault(Kind.NODE_DROPPED, "paris", at=45),
+    )
+    assert not world.sites["ams"].replicas
 
 
 def test_a_silent_node_holds_only_what_its_own_demand_needs():

@@ -83,7 +83,8 @@ class Reporter:
         if span < 0:
             # Counters only grow, so a larger one with an earlier time means a clock set back.
             grown = boot == self.boot and bool((counts > self.count).any())
-            if not grown and now - self.arrived <= _GAP * usual:
+            # The wait is by our clock, since a jump of the reporter's stretches its span.
+            if not grown and now <= max(self._live_until, self.arrived + _GAP * self._period):
                 return None
         slipped = 0 < span < min(self.span, now - self.arrived) - _SLIP
         if span < 0 or slipped or span > _GAP * usual or boot != self.boot:

@@ -176,10 +176,16 @@ class SplitsInForce:
         since = np.full(len(self.sent), np.nan)
         for node, history in self._earlier.items():
             since[node] = history[0].at
+        # The others are remembered as one, but a node that is stuck is planned for at this one.
+        applied, until = np.zeros(self.share.shape), np.full(len(self.sent), NEVER)
+        for node, replaced in self._unapplied():
+            applied[self._links.rows(node)], until[node] = replaced.share, replaced.by
         return {
             "share": AxisArray(split, self.share),
             "earlier": AxisArray(split, self._largest_earlier(slice(None))),
             "earlier_since": saved(since, "node"),
+            "applied": AxisArray(split, applied),
+            "applied_until": saved(until, "node"),
             "listened_at": saved(self._listened_at),
             "sent": saved(self.sent, "node"),
             "in_use": saved(self.in_use, *cell),
@@ -197,5 +203,7 @@ class SplitsInForce:
         earlier, since = values["earlier"], values["earlier_since"]
         behind = self._links.by_node(np.asarray(earlier.any(axis=1))) | ~np.isnan(since)
         for node in np.flatnonzero(behind).tolist():
-            share = earlier[self._links.rows(node)]
-            self._earlier[node] = [_Replaced(share, self.sent[node], np.fmin(since[node], now))]
+            rows, at = self._links.rows(node), np.fmin(since[node], now)
+            history = self._earlier[node] = [_Replaced(earlier[rows], self.sent[node], at)]
+            if (until := values["applied_until"][node]) != NEVER:
+                history.insert(0, _Replaced(values["applied"][rows], until, at))

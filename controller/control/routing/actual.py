@@ -11,7 +11,7 @@ from controller.base.links import Links
 from controller.base.snapshot import Snapshot, saved
 from controller.control.demand import Measured
 from controller.control.load import site_load, split_distance
-from controller.control.routing.held import Held, with_splits
+from controller.control.routing.held import Held
 
 _TOLERANCE = 0.05
 """Whole weights, hashing and kept-alive connections explain a share that is off by this much."""
@@ -49,12 +49,20 @@ class ActualSplits:
             return self._measured
         return np.where(self.measured[self._links.node], self._measured, applied)
 
-    def held(self, applied: Floats, stuck: Bools) -> Held | None:
-        """The traffic that does not follow new splits. The `stuck` [node] follow none."""
+    def held(self, applied: Floats, stuck: Bools, closed: Bools) -> Held | None:
+        """The traffic that does not follow new splits. The `stuck` [node] follow none for now.
+
+        What they send to a `closed` [site, content] needs room elsewhere, for when they do.
+        """
         if not stuck.any():
             return self._strays
-        whole = np.broadcast_to(stuck[:, None], self.measured.shape)
-        return with_splits(self._links, self._strays, self.best(applied), whole)
+        links, best = self._links, self.best(applied)
+        share, free = (self._strays.share, self._strays.free) if self._strays else (0.0, 1.0)
+        leaving = best * closed[links.site]
+        return Held(
+            np.where(stuck[links.node, None], best - leaving, share),
+            np.where(stuck[:, None], links.by_node(leaving), free),
+        )
 
     def observe(
         self, rates: Floats, measured: Measured, applied: Floats, capacity: Floats

@@ -23,7 +23,7 @@ def with_splits(links: Links, held: Held | None, share: Floats, whole: Bools) ->
     if not whole.any():
         return held
     before, free = (held.share, held.free) if held else (0.0, 1.0)
-    return Held(np.where(whole[links.node], share, before), np.where(whole, 0.0, free))
+    return Held(np.maximum(share * whole[links.node], before), np.where(whole, 0.0, free))
 
 
 def served(links: Links, held: Held | None, share: Floats, placed: Floats | None = None) -> Floats:

@@ -90,8 +90,7 @@ class SplitRouter:
         network, links, held = self.network, self.network.links, self.held
         pinned = self.pinned(serving, current)
         if network.has_pins:
-            obeyed = pinned & (held.free > 0) if held else pinned
-            held = with_splits(links, held, network.pinned_share, obeyed)
+            held = with_splits(links, held, network.pinned_share, pinned)
 
         share, routed = current, contents
         if self.follow and not held:
