@@ -26,6 +26,7 @@ from controller.control.demand.staleness import Staleness
 from controller.control.differences import differences_of
 from controller.control.forecast.calibrated import CalibratedForecast, DemandForecast
 from controller.control.forecast.events import AnnouncedEvents
+from controller.control.load import WHOLE, site_load
 from controller.control.placement.goal import Goal, Round, Trigger
 from controller.control.placement.greedy import greedy
 from controller.control.placement.problem import Plan, Problem
@@ -77,7 +78,11 @@ class Loop:
         self._split_router: SplitRouter | None = None
         self._stuck = np.zeros(len(names.nodes), dtype=bool)
         """[node]: does not confirm its splits, and so is planned at the one that it has."""
+        self._gone = np.zeros_like(self._stuck)
+        """[node]: has lost its agents, so the same holds without a wait for a confirmation."""
         self._confirms = np.zeros_like(self._stuck)
+        self._patience_left = patience
+        """Samples for which a pin may yet wait for a content's first counters."""
         self._sees_fleet = True
         """Statuses have been handed in since the last sample."""
         self._reasons: list[Reason] = []
@@ -102,6 +107,9 @@ class Loop:
         network, rollout = self.network, self._rollout
         measured = measured or Measured.nothing(self.names)
         capacity = rollout.sites.ready * network.capacity
+        if measured.partial is not None and measured.partial.any():
+            rates = self._without_parts(rates, measured.partial, capacity)
+        self._patience_left -= 1
         share, capacity = self._actual.observe(rates, measured, rollout.applied, capacity)
         self._staleness.observe(rates, self._goal.replicas, share)
         self._sizes.observe(measured.response_size)
@@ -149,7 +157,8 @@ class Loop:
         if news:
             self._reasons += news
             self._trigger = "sites"
-        if news or sites.checks is not before.checks:
+        gone, self._gone = self._gone, observed.node_gone & self._timing.confirm
+        if news or sites.checks is not before.checks or (gone != self._gone).any():
             self._split_router = None
 
     def due(self, observed: Observed) -> Round | None:
@@ -161,7 +170,7 @@ class Loop:
         trigger, self._trigger, self._samples_since_round = self._trigger, None, 0
         expected = self._with_presumed(self._forecast.horizon())
         expected = self._events.added_to(expected, *self._planned_stretch())
-        floor = self._staleness.floor(self._goal.replicas, self._in_force())
+        floor = self._staleness.floor(self._goal.replicas, self._in_force(), self.network.capacity)
         return self._goal.round(
             trigger, self._rollout.sites, expected, self._held(), floor, self._sizes.mean
         )
@@ -307,6 +316,13 @@ class Loop:
         if self._goal.exists:
             self._forecast.trust_placement()
 
+    def _without_parts(self, rates: Floats, partial: Bools, capacity: Floats) -> Floats:
+        """A first rate that may be only a part is not used, while the node's replicas carry it."""
+        links, share = self.network.links, self._rollout.applied
+        over = site_load(links, share, np.nan_to_num(rates)) > capacity
+        carried = (links.by_node(share) >= WHOLE) & ~links.by_node((share > 0) & over[links.site])
+        return np.where(partial[:, None] & ~self._staleness.known & carried, np.nan, rates)
+
     def _awaits_sites(self, observed: Observed) -> bool:
         """The proxies follow splits of which no record is left, and no site has said what it has.
 
@@ -354,11 +370,12 @@ class Loop:
         self._split_router = None
 
     def _with_presumed(self, expected: DemandForecast) -> DemandForecast:
-        if not (presumed := self._staleness.presumed).any():
+        # The replicas that are held for either have their margin in them.
+        presumed = self._staleness.presumed
+        if not (held := (presumed > 0) | self._staleness.cut_short).any():
             return expected
-        # It is the most that the replicas could carry, and so has its margin in it.
         demand, mean, std = expected
-        return DemandForecast(demand + presumed, mean + presumed, std * (presumed == 0))
+        return DemandForecast(demand + presumed, mean + presumed, std * ~held)
 
     def _planned_stretch(self) -> tuple[float, float]:
         return self._wall, self._wall + self.config.rollout.warmup + self.config.interval
@@ -388,7 +405,7 @@ class Loop:
         if self._split_router is None:
             routing, checks = self.config.routing, self._rollout.sites.checks
             self._expected = self._expected or self._forecast.next_sample()
-            unmoved = self._stuck | self._staleness.presumed.any(axis=1)
+            unmoved = self._stuck | self._gone | self._staleness.presumed.any(axis=1)
             self._split_router = SplitRouter(
                 network=self.network,
                 expected=self._with_presumed(self._expected),
@@ -400,6 +417,7 @@ class Loop:
                 measured=self._actual.load,
                 down=checks.down if checks else None,
                 bits=8 * self._sizes.mean,
+                awaited=self._patience_left > 0 and ~np.asarray(self._staleness.known.any(axis=0)),
             )
         return self._split_router
 

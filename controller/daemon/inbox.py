@@ -101,7 +101,9 @@ class Inbox:
         if config is self._config:
             return
         baselines, names, network = self.meter.snapshot(), self._names, Network.from_config(config)
+        announced = self.meter.announced
         self._configure(config, network)
+        self.meter.announced = announced
         self._statuses.configure(config, network)
         self.meter.restore(baselines, names, self._clock.now())
         self._telemetry.unknown_names.clear()
@@ -208,6 +210,8 @@ class Inbox:
         self._check_epoch(status.epoch if status else None)
         if self._statuses.note_node(node, reporter, status, self._clock.now()):
             self._on_status()
+        if status:
+            self.meter.announce(node, reporter, self._clock.now())
 
     def _keep_command(self, address: Address, payload: bytes) -> None:
         if address.kind == "replicas":

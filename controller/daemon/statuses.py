@@ -132,6 +132,7 @@ class Statuses:
                 observed.node_epoch[i] = min(p.epoch for p in recent or proxies)
                 observed.live_epoch[i] = min(p.epoch for p in live or recent or proxies)
                 observed.node_online[i] = any(p.offline_since is None for p in recent)
+                observed.node_gone[i] = not observed.node_online[i]
         return observed
 
     def _online(self, node: str) -> list[_Proxy]:

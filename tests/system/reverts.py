@@ -21,7 +21,7 @@ class Revert(NamedTuple):
 
 REVERTS = {
     "any total is believed": Revert(
-        Reporter._credible, "grown & np.isnan(self._doubted_since)", "grown"
+        Reporter._credible, "grown & np.isnan(self.doubted_since)", "grown"
     ),
     "a last will is believed at once": Revert(
         Presence.update, "self.doubted & (self.offline | ((now >= second) & ~together))", "absent"

@@ -21,6 +21,16 @@ STORIES = {
         Fault(Kind.REPORTER_CLOCK, "paris", "fast", at=10, lasting=10),
         Fault(Kind.DEMAND_FALLS, "paris", at=20),
     ),
+    "a total that falls to 0 in an outage of the broker is not taken for an idle proxy": (
+        Fleet("two contents"),
+        Fault(Kind.BROKER_CRASHES, "the agents", lasting=45),
+        Fault(Kind.ZERO_COUNT, "paris", at=40, lasting=30),
+    ),
+    "nor is one that stays at 0 over a reload": (
+        Fleet("two contents"),
+        Fault(Kind.ZERO_COUNT, "paris", lasting=80),
+        Fault(Kind.PAUSED, at=20, lasting=5),
+    ),
     "a reporter that is renamed twice is counted once": (
         Fleet("two contents", "unchecked"),
         Fault(Kind.ACCESS_AGENT_RENAMED, "lyon", lasting=10),
@@ -35,7 +45,43 @@ STORIES = {
         Fleet(),
         Fault(Kind.STANDBY, lasting=20),
     ),
-    "that trust outlasts a reload": (
+    "a reporter that a standby has not heard yet does not halve its node's demand": (
+        Fleet("two sites", "unchecked"),
+        Fault(Kind.STANDBY, at=5, lasting=45),
+        Fault(Kind.BROKER_RESTARTS, "nobody", at=10, lasting=30),
+    ),
+    "nor does one that is away when the state is lost": (
+        Fleet("two sites", "mixed"),
+        Fault(Kind.ACCESS_AGENT_RENAMED, "paris/a", lasting=45),
+        Fault(Kind.STATE_LOST, at=5, lasting=15),
+    ),
+    "a young standby does not add a margin to demand that has fallen silent": (
+        Fleet("two contents", "mixed", 30),
+        Fault(Kind.STANDBY, lasting=45),
+        Fault(Kind.BROKER_RESTARTS, "lon", at=40, lasting=30),
+    ),
+    "a standby keeps the replicas of a node that fell silent before it took over": (
+        Fleet("two contents", ramp=30),
+        Fault(Kind.STANDBY, lasting=80),
+        Fault(Kind.ACCESS_AGENT_DIES, "paris", at=30),
+    ),
+    "a node that lost its agent before a restart is not planned at splits it never gets": (
+        Fleet("two contents", "mixed"),
+        Fault(Kind.PINNED, "paris", "lon", at=5, lasting=80),
+        Fault(Kind.CONTROLLER_DIES, at=30, lasting=15),
+        Fault(Kind.ACCESS_AGENT_DIES, "paris", at=35),
+    ),
+    "a pin waits for the first counters after the state is lost": (
+        Fleet("fixed site", "unchecked", 30),
+        Fault(Kind.STATE_LOST, lasting=20),
+        Fault(Kind.PINNED, "lyon", "old", at=25, lasting=10),
+    ),
+    "a pin that needs most of a site is not cut to a fair share of it": (
+        Fleet("two contents", "old", 30),
+        Fault(Kind.DEMAND_TRIPLES, "paris", at=5),
+        Fault(Kind.PINNED, "paris", "lon", at=15),
+    ),
+    "a young standby's trust outlasts a reload": (
         Fleet("fixed site"),
         Fault(Kind.STANDBY, at=5, lasting=20),
         Fault(Kind.PAUSED, at=25, lasting=20),

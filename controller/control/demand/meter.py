@@ -16,6 +16,8 @@ _LARGEST_RESPONSE = 1e12
 _CLASH_MEMORY = 60
 _HANDOVER = 6
 """Samples for which a new reporter may have run beside the one that it replaces."""
+_AWAITED = 12
+"""Samples for which an agent that is known only by its status may yet bring counters."""
 
 
 class Measured(NamedTuple):
@@ -29,6 +31,8 @@ class Measured(NamedTuple):
     """[node]: how long before the end of the sample its reports ended, in periods, up to 1."""
     response_size: Floats
     """[content]: the mean, in bytes; NaN if no bytes were counted."""
+    partial: Bools | None = None
+    """[node]: one of its agents has yet to count, so its rates may be only a part."""
 
     @classmethod
     def nothing(cls, names: Names) -> Self:
@@ -50,6 +54,8 @@ class Meter:
         self.names = names
         self.measured = Measured.nothing(names)
         """Of the latest sample."""
+        self.announced: dict[str, dict[str, float]] = {}
+        """By node and reporter: when its first status came."""
         self._capacity = np.broadcast_to(capacity, len(names.contents))
         self._bytes = np.zeros((2, len(names.contents)))
         """The bytes since the last sample, and the requests that they answered."""
@@ -70,10 +76,17 @@ class Meter:
             credible = (gained > 0) & (sent >= 0) & (sent <= gained * _LARGEST_RESPONSE)
             self._bytes += np.where(credible, [sent, gained], 0)
 
+    def announce(self, node: str, reporter: str, now: float) -> None:
+        """An agent has a status, so there is or was a proxy behind it."""
+        names = self.announced.setdefault(node, {})
+        if len(names) < self._max_reporters:
+            names.setdefault(reporter, now)
+
     def sample(self, now: float) -> Floats:
         """Requests a second, [node, content], since the last call. NaN where nobody reported."""
         rates = np.full((len(self.names.nodes), len(self.names.contents)), np.nan)
-        shares, by_site, age, size = Measured.nothing(self.names)
+        shares, by_site, age, size, _ = Measured.nothing(self.names)
+        partial = np.zeros(len(self.names.nodes), dtype=bool)
         for node, by_name in self._nodes.items():
             self._forget(by_name)
             reporters = list(by_name.values())
@@ -84,6 +97,7 @@ class Meter:
             total = rate.sum(axis=0)
             rates[node, measured] = total[measured]
             age[node] = min((now - max(r.arrived for r in reporters)) / self._period, 1)
+            partial[node] = self._lacks_a_reporter(node, now)
 
             if served := _served(reporters, rate):
                 shares[node], by_site[node] = served[:2], served[2] & measured
@@ -91,8 +105,15 @@ class Meter:
         sent, answered = self._bytes
         np.divide(sent, answered, out=size, where=answered > 0)
         self._bytes[:] = 0
-        self.measured = Measured(shares, by_site, age, size)
+        self.measured = Measured(shares, by_site, age, size, partial)
         return rates
+
+    def _lacks_a_reporter(self, node: int, now: float) -> bool:
+        """Never where the agents only steer, and the counters come from elsewhere."""
+        announced, heard = self.announced.get(self.names.nodes[node], {}), self._nodes[node]
+        awaited = (at for name, at in announced.items() if name not in heard)
+        recent = now - max(awaited, default=-np.inf) <= _AWAITED * self._period
+        return recent and not announced.keys().isdisjoint(heard)
 
     def _counted(self, reporters: list[Reporter], rate: Floats) -> Floats:
         """[reporter, content]: the part of each rate that counts.
@@ -168,8 +189,9 @@ class Meter:
 
     def snapshot(self) -> Snapshot:
         rows = [(i, name, r) for i, node in self._nodes.items() for name, r in node.items()]
-        shape = len(rows), 3, len(self.names.contents)
-        series = np.reshape([(r.count, r.counted_at, r.rate) for *_, r in rows], shape)
+        contents = len(self.names.contents)
+        series = np.reshape([(r.count, r.counted_at, r.rate) for *_, r in rows], (-1, 3, contents))
+        doubts = np.reshape([(r.doubted_since, r.wary_since) for *_, r in rows], (-1, 2, contents))
         return {
             "reporters": saved(
                 [(self.names.nodes[i], n, r.boot) for i, n, r in rows], "row", "key"
@@ -177,6 +199,7 @@ class Meter:
             "times": saved([(r.time, r.arrived, r.span) for *_, r in rows], "row", "time"),
             "handover": saved([(r.joined, r.cadence) for *_, r in rows], "row", "time"),
             "series": saved(series, "row", "value", "content"),
+            "doubts": saved(doubts, "row", "value", "content"),
         }
 
     def restore(self, snapshot: Snapshot, names: Names, now: float) -> None:
@@ -197,6 +220,9 @@ class Meter:
             reporter.boot, reporter.time, reporter.span = str(boot), time, span
             kept = np.where(columns >= 0, series[row][:, columns], np.nan)
             reporter.count, reporter.counted_at, reporter.rate = kept
+            if "doubts" in snapshot:
+                doubts = np.where(columns >= 0, snapshot["doubts"].values[row][:, columns], np.nan)
+                reporter.doubted_since, reporter.wary_since = np.minimum(doubts, now)
             self._nodes[self.names.node_index[node]][str(name)] = reporter
 
 

@@ -60,9 +60,9 @@ class Reporter:
         self._valid_until = np.full(contents, -np.inf)
         self._lower = np.full((2, contents), np.nan)
         """A count below the baseline, and its time: a restart, unless the next one says not."""
-        self._wary_since = np.full(contents, np.nan)
+        self.wary_since = np.full(contents, np.nan)
         """The last time that the counts fell or jumped."""
-        self._doubted_since = np.full(contents, np.nan)
+        self.doubted_since = np.full(contents, np.nan)
         """The counts jumped then, and have not grown since: they may be stuck at a wrong total."""
         self._leap = np.full(contents, np.nan)
         """The rate of the last span, if it was too far from the others to believe."""
@@ -86,12 +86,18 @@ class Reporter:
             # The wait is by our clock, since a jump of the reporter's stretches its span.
             if not grown and now <= max(self._live_until, self.arrived + _GAP * self._period):
                 return None
+        if span > _GAP * usual and boot == self.boot:
+            # If an outage came before its first rate, that is still to come, and is not zero.
+            self._awaited_since = now
         slipped = 0 < span < min(self.span, now - self.arrived) - _SLIP
         if span < 0 or slipped or span > _GAP * usual or boot != self.boot:
+            # No rate can be had across a gap, but a total that has fallen is still suspect.
+            fallen = counts < self.count
+            self.doubted_since[fallen] = self.wary_since[fallen] = now
             self.count[:] = self.counted_at[:] = self._lower[:] = self._leap[:] = np.nan
         if boot != self.boot:
             self._earlier_boot = self.boot if np.isfinite(self.time) else None
-            self._wary_since[:] = self._doubted_since[:] = np.nan
+            self.wary_since[:] = self.doubted_since[:] = np.nan
 
         consecutive = self.counted_at == self.time
         measured, gained = self._advance(counts, time, now)
@@ -112,11 +118,11 @@ class Reporter:
         first = newer & np.isnan(self.count)
         restarted = newer & (counts < self.count) & (counts >= self._lower[0])
         restarted &= time > self._lower[1]
-        self._doubted_since[restarted] = now
+        self.doubted_since[restarted] = now
         self.count[restarted], self.counted_at[restarted] = self._lower[:, restarted]
 
         grown, fallen = newer & (counts >= self.count), newer & (counts < self.count)
-        self._wary_since[fallen] = now
+        self.wary_since[fallen] = now
         gained = np.where(grown, counts - self.count, 0.0)
         elapsed = np.where(grown, time - self.counted_at, 0.0)
         measured = self._credible(grown, gained, elapsed, now)
@@ -136,16 +142,16 @@ class Reporter:
         recent = np.where(np.isnan(self._recent), self.rate, self._recent)
         recent = np.where(np.isnan(recent), self._capacity, recent)
         leap = (rate > _LEAP * recent) & (gained > _FEW)
-        if (wary := grown & ~np.isnan(self._wary_since)).any():
+        if (wary := grown & ~np.isnan(self.wary_since)).any():
             unlike = (rate > _WARY_LEAP * self.rate) | (_WARY_LEAP * rate < self.rate)
             leap |= wary & unlike & (abs(gained - self.rate * elapsed) > _FEW)
         agrees = (rate <= _LEAP * self._leap) & (rate >= self._leap / _LEAP)
         jumped = (leap & ~agrees) | (rate >= _IMPOSSIBLE) | (self.count + gained > _EXACT)
 
         self._leap[grown] = np.where(leap, rate, np.nan)[grown]
-        self._doubted_since[gained > 0] = np.nan
-        self._doubted_since[jumped] = self._wary_since[jumped] = now
-        credible: Bools = grown & np.isnan(self._doubted_since)
+        self.doubted_since[gained > 0] = np.nan
+        self.doubted_since[jumped] = self.wary_since[jumped] = now
+        credible: Bools = grown & np.isnan(self.doubted_since)
         self._recent[credible] = np.fmax(_FADING * self._recent, rate)[credible]
         return credible
 
@@ -155,7 +161,7 @@ class Reporter:
         self.rate[enough] = self._gained[enough] / self._elapsed[enough]
         self._gained[enough] = self._elapsed[enough] = 0
         current = enough | ((now <= self._valid_until) & ~np.isnan(self.rate))
-        for since in (self._doubted_since, self._wary_since):
+        for since in (self.doubted_since, self.wary_since):
             since[now - since > forget_after] = np.nan
 
         if now <= self._live_until:

@@ -7,6 +7,9 @@ from controller.base.links import Links
 from controller.base.snapshot import Snapshot, saved
 from controller.control.load import site_load
 
+_NEW = 10
+"""Samples for which a series has the wide margin of a new one."""
+
 
 class Staleness:
     def __init__(self, links: Links, contents: int, patience: int) -> None:
@@ -17,6 +20,7 @@ class Staleness:
         """[node, content]: the latest measured rate, however old."""
         self.fresh: Bools = np.zeros((nodes, contents), dtype=bool)
         """[node, content]: measured in the latest sample."""
+        self._samples = np.zeros((nodes, contents), dtype=np.int8)
         self._claims = np.zeros((nodes, sites), dtype=bool)
         """Sites with adopted replicas that each node may have been using."""
         self._waited = 0
@@ -41,6 +45,12 @@ class Staleness:
         return np.where(waited_for & (self._presumed > 0), self._presumed, 0.0)
 
     @property
+    def cut_short(self) -> Bools:
+        """[node, content]: fell silent while it was new, so no sample will narrow its margin."""
+        short: Bools = self.known & ~self.fresh & (self._samples < _NEW)
+        return short
+
+    @property
     def patient(self) -> bool:
         """Whether agents that have not been heard since the start or the adoption may yet be."""
         return self._waited <= self._patience
@@ -62,6 +72,7 @@ class Staleness:
             self._per_request = np.where(silent > 0, self._per_request, ratio)
         self.fresh = ~np.isnan(rates)
         self.last = np.where(self.fresh, rates, self.last)
+        self._samples += self.fresh & (self._samples < _NEW)
         self._waited += bool(self.fresh.any())
         self._presume()
 
@@ -82,13 +93,17 @@ class Staleness:
             np.minimum.at(fits, links.node, np.where(share > 0, each[links.site], np.inf))
             self._presumed = np.where(due, np.nan_to_num(fits, posinf=0), self._presumed)
 
-    def floor(self, replicas: Ints, share: Floats) -> Ints:
-        """The part of `replicas` [site, content] that serves nodes which are silent."""
+    def floor(self, replicas: Ints, share: Floats, capacity: Floats | float = np.inf) -> Ints:
+        """The part of `replicas` [site, content] that serves nodes which are silent.
+
+        `capacity` [content] is one replica's. It counts where they fell silent before an adoption.
+        """
         if self.fresh.all():
             return np.zeros_like(replicas)
         # Not a share of today's replicas, which would grow as the other nodes' demand falls.
         silent = site_load(self._links, share, np.nan_to_num(self.last) * ~self.fresh)
-        needed = np.ceil(np.minimum(silent * self._per_request, replicas) - 1e-9)
+        per_request = np.where(self._per_request > 0, self._per_request, 1 / capacity)
+        needed = np.ceil(np.minimum(silent * per_request, replicas) - 1e-9)
         unknown = np.broadcast_to(~self.fresh.any(axis=0), replicas.shape)
         if self.patient:
             unknown = unknown | (self._claims.T @ ~self.known)
@@ -99,6 +114,7 @@ class Staleness:
         return {
             "last": saved(self.last, "node", "content"),
             "fresh": saved(self.fresh, "node", "content"),
+            "samples": saved(self._samples, "node", "content"),
             "claims": saved(self._claims, "node", "site"),
             "per_request": saved(self._per_request, "site", "content"),
             "presumed": saved(self._presumed, "node", "content"),
@@ -109,4 +125,4 @@ class Staleness:
         self.last, self.fresh = snapshot["last"].values, snapshot["fresh"].values
         self._claims, self._waited = snapshot["claims"].values, int(snapshot["waited"].values)
         self._per_request = snapshot["per_request"].values
-        self._presumed = snapshot["presumed"].values
+        self._presumed, self._samples = snapshot["presumed"].values, snapshot["samples"].values

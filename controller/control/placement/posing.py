@@ -100,6 +100,9 @@ def _within_fair_share(
     smaller = ranked.cumsum(axis=1) - ranked
     level = ((slots[:, None] - smaller) / np.arange(ranked.shape[1], 0, -1)).max(axis=1)[:, None]
     over = (need > level) & (slots > 0)[:, None]
+    # Held traffic has nowhere else to go, so the others must, unless it could never fit.
+    held = slice(len(network.names.nodes), None)
+    over[held] &= expected.demand[held] / network.capacity > slots[held, None]
     if not over.any():
         return expected
     left = np.maximum(level - nearby(need * ~over), level / 2)

@@ -54,6 +54,8 @@ class Observed:
     """[node]: the same, without the proxies whose agent has gone."""
     node_online: Bools
     """[node]: one of its agents is connected."""
+    node_gone: Bools
+    """[node]: it has had agents, and none is connected."""
     checks: ProxyChecks | None = None
 
     @classmethod
@@ -68,6 +70,7 @@ class Observed:
             node_epoch=np.full(nodes, NEVER),
             live_epoch=np.full(nodes, NEVER),
             node_online=np.zeros(nodes, dtype=bool),
+            node_gone=np.zeros(nodes, dtype=bool),
         )
 
     @property

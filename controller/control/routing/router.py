@@ -41,6 +41,8 @@ class SplitRouter:
     """[link, content]: the node's proxy cannot use the site."""
     bits: Floats
     """[content]: of one response."""
+    awaited: Bools | bool = False
+    """[content]: its first counters are still to come, so nothing shows whether a pin fits."""
 
     @cached_property
     def load(self) -> Floats:
@@ -83,6 +85,7 @@ class SplitRouter:
             :, None
         ]
         waiting: Bools = links.by_node((share > 0) & over[links.site])
+        waiting |= self.awaited
         waiting &= links.by_node(abs(share - current) > 1 - WHOLE)
         return waiting
 

@@ -86,6 +86,26 @@ def test_a_reporter_that_returns_under_a_new_name_is_not_counted_twice(overlap):
     assert seen[-12:] == pytest.approx([100] * 12)
 
 
+def test_a_reporter_whose_first_rate_an_outage_has_put_off_is_waited_for():
+    meter, seen = new_meter(), []
+    for at, reporter in [(0, "a"), (5, "b"), (60, "a"), (65, "b"), (70, "a"), (75, "b")]:
+        send(meter, at, 400 * at, reporter)
+        seen.append(meter.sample(at)[0, 0])
+    assert np.isnan(seen[:-1]).all()
+    assert seen[-1] == 800
+
+
+def test_an_agent_that_has_only_a_status_makes_a_rate_partial_for_twelve_samples():
+    meter, partial = new_meter(), []
+    for reporter in "ab":
+        meter.announce("paris", reporter, 0)
+    for at in range(10, 160, 10):
+        send(meter, at, 400 * at, "a")
+        meter.sample(at)
+        partial.append(meter.measured.partial[0])
+    assert partial == [True] * 12 + [False] * 3
+
+
 def test_two_agents_under_one_name_are_noticed_but_a_restart_is_not():
     meter = new_meter()
     for at, boot in enumerate("aabbcc"):
@@ -102,7 +122,7 @@ def test_counts_by_site_become_shares_and_bytes_a_mean_size():
     by_site = {"video": {"ams": 700, "fra": 300, "origin": 60, "elsewhere": 40}}
     send(meter, 10, 1100, by_site=by_site, bytes={"video": 2_005_000})
     meter.sample(14)
-    shares, known, age, size = meter.measured
+    shares, known, age, size, _ = meter.measured
     assert [part.tolist() for part in shares[0]] == [[0, 1], [[0.6, 0], [0.3, 0]]]
     assert (known.tolist(), age.tolist()) == ([[True, False]], [0.4])
     assert size == pytest.approx([2000, np.nan], nan_ok=True)
