@@ -16,6 +16,7 @@ class ResponseSizes:
     def __init__(self, configured: Floats) -> None:
         self._configured = configured
         self._measured = np.full(len(configured), np.nan)
+        self._latest = configured
 
     @property
     def mean(self) -> Floats:
@@ -27,7 +28,11 @@ class ResponseSizes:
         if (counted := sizes > 0).any():
             mean = self._measured
             moved = mean + _GAIN * (sizes.clip(mean / _FACTOR, mean * _FACTOR) - mean)
-            self._measured = np.where(counted, np.where(np.isnan(mean), sizes, moved), mean)
+            # With no mean to bound it, a size needs the config or the sample before to agree. One
+            # large download would otherwise send the content to the origin for many samples.
+            first = np.where(sizes <= self._latest * _FACTOR, sizes, np.nan)
+            self._measured = np.where(counted, np.where(np.isnan(mean), first, moved), mean)
+            self._latest = np.where(counted, sizes, self._latest)
 
     def snapshot(self) -> Snapshot:
         return {"measured": saved(self._measured, "content")}

@@ -74,6 +74,25 @@ def test_a_measured_size_replaces_the_configured_one_and_resists_one_wild_sample
 
 
 @pytest.mark.parametrize(
+    ("configured", "sizes", "believed"),
+    [
+        ("10kB", [4e7, 9000], [1e4, 9000]),
+        ("10kB", [4e7, np.nan, 5e7], [1e4, 1e4, 5e7]),
+        (None, [4e7, 9000], [0, 9000]),
+        (None, [9000, 4e7, 8000], [0, 0, 8000]),
+    ],
+)
+def test_a_first_size_that_is_large_counts_only_if_the_next_agrees(configured, sizes, believed):
+    bench = Bench(contents={"video": {"replica_capacity": 100, "response_size": configured}})
+    seen = []
+    for size in sizes:
+        measured = Measured.nothing(bench.loop.names)._replace(response_size=np.array([size]))
+        bench.loop.sample(np.ones((2, 1)), bench.now, measured)
+        seen.append(bench.view.response_size[0])
+    assert seen == believed
+
+
+@pytest.mark.parametrize(
     ("text", "bits"),
     [
         ("10Gbit/s", 1e10),
