@@ -104,6 +104,8 @@ def _show(status: Json) -> None:
         f"forecast error {_percent(total['forecast_error'])} "
         f"(last value {_percent(total['last_value_error'])})"
     )
+    if (loss := status.get("site_loss")) and loss["site"]:
+        console.print(f"losing {loss['site']} would strand {_percent(loss['share'])} of demand")
     if hint := status.get("first_counters"):
         console.print("No counters have come yet. Start an agent beside each proxy:")
         console.print(f"  {hint['agent']}", soft_wrap=True)

@@ -101,6 +101,7 @@ async def test_the_command_prints_sites_splits_and_reasons(capsys):
     assert {" ".join(line.split()) for line in text.splitlines()} >= {
         "leading, epoch 7",
         "warning: 100/s of video goes to the origin.",
+        "losing ams would strand 67% of demand",
         "ams online 400/s 133% 3/60 video 3 → 5",
         "warsaw 200/s fra 50%, origin 50%",
         f"01:00:00 {GROWN.text}",

@@ -47,6 +47,7 @@ def preview(view: View, wanted: Config) -> Preview:
     dust, now = _NEGLIGIBLE * demand.sum(), view.load.sum(axis=1)
 
     lines, added = [], (after.replicas - view.ready).clip(min=0).sum(axis=1)
+    added[view.network.is_fixed] = 0  # Its caches exist, although none counts while it is drained.
     moved = [j for j in np.argsort(-abs(after.load - now)) if abs(after.load - now)[j] > dust]
     for j in moved[:_LISTED_SITES]:
         more = f", after about {added[j]:,} more replicas are ready" if added[j] > 1 else ""

@@ -111,6 +111,13 @@ def test_a_preview_of_lifting_an_override_moves_what_it_held(held_by):
     ]
 
 
+def test_a_preview_of_undraining_a_fixed_site_waits_for_no_replica():
+    fixed = config(sites={name: {"fixed": {"video": 7}} for name in ("ams", "fra")})
+    view = view_of(overlaid(fixed, [DRAIN]), [[400], [200]], [[[0], [1]]] * 2, [[0], [7]])
+    view = replace(view, sites=view.sites._replace(limit=np.full((2, 1), 1000)))
+    assert preview(view, fixed).lines[0] == "ams: 0/s → 400/s"
+
+
 def test_a_preview_counts_slots_bandwidth_and_health():
     ams, video = {"max_replicas": 9}, {"replica_capacity": 100, "response_size": "1MB"}
     few = {"ams": ams, "fra": {"max_replicas": 5}}
