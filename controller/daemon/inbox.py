@@ -1,7 +1,7 @@
 """Everything that agents send: checked, held to its limits, and kept for the next step."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -162,6 +162,9 @@ class Inbox:
             self.retained.epoch = max(self.retained.epoch, status.epoch or 0)
             return status
 
+        # The controller hears itself clear the status of a name that has left the config.
+        if kind != "counters" and not payload and not self._knows(address):
+            return None
         self._admit(address)
         if kind == "counters":
             self._count(address, message)
@@ -171,11 +174,20 @@ class Inbox:
             self._note_node(name, reporter, payload)
         return None
 
+    def _knows(self, address: Address) -> bool:
+        """Whether the sender is in the config, or has been noted as a stranger."""
+        what, configured = self._senders(address)
+        return address.name in configured or (what, address.name) in self._telemetry.unknown_names
+
+    def _senders(self, address: Address) -> tuple[str, Mapping[str, int]]:
+        if address.kind == "site_status":
+            return "site", self._names.site_index
+        return "access node", self._names.node_index
+
     def _admit(self, address: Address) -> None:
         """A token bucket for each sender and kind, so that a flood cannot crowd out a last will."""
         kind, name, _ = address
-        what = "site" if kind == "site_status" else "access node"
-        configured = self._names.site_index if kind == "site_status" else self._names.node_index
+        what, configured = self._senders(address)
         # A stranger's status is kept, because it is sent once and a reload may add the name.
         if name not in configured and not (self._note_unknown(what, name) and kind != "counters"):
             raise Refused("unknown_name", f"this {what} is not in the config")

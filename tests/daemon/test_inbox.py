@@ -120,6 +120,15 @@ def test_a_flood_of_new_names_does_not_grow_memory():
     assert len(desk.telemetry.unknown_names) == 100
 
 
+@pytest.mark.parametrize("topic", ["sites/lon/status", "access/lyon/status"])
+def test_a_cleared_status_is_no_report_from_a_stranger(topic):
+    desk = Desk()
+    desk.send(topic, b"")
+    assert not desk.telemetry.unknown_names
+    desk.send(topic, {"online": True})
+    assert len(desk.telemetry.unknown_names) == 1
+
+
 def test_a_node_has_applied_what_its_slowest_reporter_has():
     desk = Desk()
     desk.send("access/paris/status/a", {"online": True, "epoch": 9})
