@@ -128,7 +128,7 @@ rollout:
   # stay up this long before it is used again, and twice as long after each relapse.
   grace: 10s
   # A site that is cold for a content takes this long to reach its full load, and a drained one as
-  # long to lose it. A failure never waits for this.
+  # long to lose it. Caches are cold when new, or idle for as long. A failure never waits.
   ramp: 0s
 
 demand:

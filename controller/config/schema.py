@@ -125,7 +125,7 @@ class RolloutSettings(Section):
     also stay up this long before it is used again, and twice as long after each relapse."""
     ramp: Duration = 0.0
     """A site that is cold for a content takes this long to reach its full load, and a drained one
-    as long to lose it. A failure never waits for this."""
+    as long to lose it. Caches are cold when new, or idle for as long. A failure never waits."""
 
 
 class Demand(Section):
