@@ -33,13 +33,14 @@ class Node(Steered):
 
 
 @asynccontextmanager
-async def node(folder, addresses, style="upstream", health=None, first=None, content="video"):
+async def node(
+    folder, addresses, style="upstream", health=None, first=None, content="video", **more
+):
     port, file, log = free_ports(2), folder / "split.conf", folder / "access.log"
     block, seed = re.findall(r"```nginx\n(.*?)```", GUIDE, re.DOTALL)[:2]
     seed = seed.replace("origin.example.net:80", addresses["origin"])
     if style == "split_clients":
         block = block.replace("http://cdn_video;", "http://$cdn_video;")
-        seed += 'map "" $cdn_video { default cdn_video; }'
     file.write_text((first or seed).replace("cdn_video", f"cdn_{content}"))
     for old, new in {
         "cdn_video": f"cdn_{content}",
@@ -58,7 +59,7 @@ async def node(folder, addresses, style="upstream", health=None, first=None, con
             "verify_url": f"http://127.0.0.1:{port + 1}/cdn-version",
             "settle": "0",
             "health": {"period": "30ms"} | (health or {}),
-            "contents": {content: addresses},
+            "contents": {content: addresses, **more},
         }
         logs = {"files": [log], "rules": [{"content": content}]}
         settings = AccessSettings.model_validate({"nginx": section, "logs": logs})
@@ -137,6 +138,74 @@ async def test_the_first_file_tells_which_sites_serve(folder, addresses):
     ).format(**addresses)
     async with node(folder, addresses, first=first) as agent:
         [pool] = (await agent.proxy.observe()).pools.values()
+    assert pool.serving == pytest.approx({"ams": 0.75, "fra": 0.25})
+
+
+@STYLES
+async def test_a_content_that_no_split_names_keeps_the_servers_that_it_had(
+    folder, caches, addresses, style
+):
+    first = (
+        'map "" $cdn_version {{ default 0; }} map "" $cdn_video {{ default cdn_video; }}\n'
+        "upstream cdn_video {{ server {ams}; server {fra} backup; keepalive 4; }}\n"
+    ).format(**addresses)
+    known = {"origin": addresses["origin"]}
+    async with node(folder, known, style, first=first, images=addresses) as agent:
+        await agent.apply(order := split(content="images", fra=1.0))
+        assert agent.served(3) == {"ams": 3}
+        text = agent.file.read_text()
+        await Steered(proxy_for(agent.settings, "paris")).apply(order)
+        assert agent.file.read_text() == text
+        caches["ams"].close()
+        assert agent.served(3) == {"fra": 3}
+
+
+async def test_an_upstream_of_your_own_stays_in_the_file(folder, addresses):
+    first = (
+        'map "" $cdn_version {{ default 0; }} map "" $cdn_video {{ default {origin}; }}\n'
+        "upstream near {{ server {ams}; }}\n"
+    ).format(**addresses)
+    async with node(folder, addresses | {"ams": "near"}, "split_clients", first=first) as agent:
+        await agent.apply(split(ams=1.0))
+        assert agent.served(3) == {"ams": 3}
+
+
+async def test_what_a_split_would_drop_is_said_before_the_first(folder, addresses):
+    first = (
+        'map "" $cdn_version {{ default 0; }}\n'
+        "upstream cdn_video {{ hash $request_uri consistent; server {ams}; server {fra}; }}\n"
+    ).format(**addresses)
+    async with node(folder, {k: addresses[k] for k in ("ams", "origin")}, first=first) as agent:
+        lacks, removes = (await agent.step(None)).problems
+        assert f"lacks '{addresses['fra']}'" in lacks
+        assert "removes 'hash' from upstream cdn_video" in removes
+        await agent.apply(order := split([], ams=1.0))
+        assert (await agent.step(order)).problems is None
+
+
+@pytest.mark.parametrize(
+    ("style", "text"),
+    [
+        ("upstream", 'upstream "CDN_video" { server "127.0.0.1:1" "weight=3"; server 127.0.0.2; }'),
+        (
+            "upstream",
+            "upstream cdn_video { hash ${a}; server 127.0.0.1:1 weight=3; server 127.0.0.2:80; }",
+        ),
+        ("split_clients", "split_clients '${a}#' $cdn_video { 75% '127.0.0.1:1'; * 127.0.0.2; }"),
+        (
+            "split_clients",
+            "upstream old { server 127.0.0.1:1; server 127.0.0.2; }"
+            "split_clients $a $cdn_video { 50% old; .5% 127.0.0.1:1; * 127.0.0.1:1; }",
+        ),
+    ],
+)
+async def test_the_first_file_is_read_as_nginx_reads_it(tmp_path, monkeypatch, style, text):
+    monkeypatch.setattr(Prober, "probe", lambda _: asyncio.sleep(0))
+    (file := tmp_path / "split.conf").write_text(text)
+    contents = {"video": {"ams": "127.0.0.1:1", "fra": "127.0.0.2:80"}}
+    section = {"file": file, "style": style, "test": None, "reload": ["true"], "contents": contents}
+    proxy = proxy_for(AccessSettings.model_validate({"nginx": section}), "paris")
+    [pool] = (await proxy.observe()).pools.values()
     assert pool.serving == pytest.approx({"ams": 0.75, "fra": 0.25})
 
 

@@ -1,13 +1,14 @@
 """Routes as a file for nginx: weighted upstreams, or `split_clients` variables."""
 
-import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
-from controller.agents.access.failover import Pool, Route, Shares
+from controller.agents.access.failover import Pool, Route, Shares, listed
 from controller.agents.access.probes import Endpoint, Probers, health_of, problems_of
+from controller.agents.access.proxies import nginx_text
 from controller.agents.access.proxies.base import Observation
+from controller.agents.access.proxies.nginx_text import Block, NginxText
 from controller.agents.access.settings import NginxSettings
 from controller.agents.access.weights import apportion, normalised, small_weights
 from controller.agents.proxy_file import ProxyFile, identifier, nginx_file, upstream
@@ -36,7 +37,7 @@ class Nginx:
             for content, servers in settings.contents.items()
         }
         self._routes: dict[str, Route] = {}
-        self._found = ""
+        self._found = NginxText()
         """The file as it was before this agent first wrote it."""
 
     async def follow(self) -> None:
@@ -46,7 +47,8 @@ class Nginx:
         await self._all.ready()
         if not self._routes:
             with suppress(OSError):
-                self._found = self._settings.file.read_text(errors="replace")
+                if (text := self._settings.file.read_text(errors="replace")) != self._found.text:
+                    self._found = NginxText(text)
         observed = Observation()
         for content, servers in self._settings.contents.items():
             endpoints = {site: self._endpoints(content, site) for site in servers}
@@ -54,6 +56,7 @@ class Nginx:
             health = {site: health_of(each, site in serving) for site, each in endpoints.items()}
             observed.pools[_label(content)] = Pool(content, health, serving)
             observed.problems[_label(content)] = problems_of(_label(content), endpoints)
+            observed.problems[_label(content)] += self._would_drop(content)
         if self._settings.style == "split_clients" and self._settings.key != "$request_id":
             observed.problems["key"] = [
                 f"split_clients keeps each {self._settings.key} at one site, "
@@ -62,16 +65,22 @@ class Nginx:
         return observed
 
     async def apply(self, routes: Mapping[str, Route]) -> None:
-        chosen = {}
+        chosen, kept = {}, []
         # nginx.conf refers to every content, so each needs a block, with a route or without.
         for content, servers in self._settings.contents.items():
             route = routes.get(_label(content)) or self._routes.get(content)
-            if not (route and route.shares):
+            if route and route.shares:
+                chosen[content] = route
+            elif content in self._routes:
+                chosen[content] = Route(self._routes[content].shares)
+            elif block := self._block(content):
+                kept.append(block)
+            else:
                 anywhere = {ORIGIN: 1.0} if ORIGIN in servers else dict.fromkeys(servers, 1.0)
-                route = Route(self._serving(content) or normalised(anywhere))
-            chosen[content] = route
+                chosen[content] = Route(normalised(anywhere))
         write = self._upstream if self._settings.style == "upstream" else self._split_clients
-        await self._file.install(*nginx_file(write(*each) for each in chosen.items()))
+        written = [write(*each) for each in chosen.items()]
+        await self._file.install(*nginx_file([*written, *self._carried_over(kept)]))
         self._routes = chosen
 
     async def leave(self, routes: Mapping[str, Route]) -> None:
@@ -85,8 +94,9 @@ class Nginx:
     def _by_address(self) -> bool:
         """An earlier version put addresses in the variable, and nginx.conf may rely on that for
         the Host header. Such a file keeps its form."""
-        ours = self._found.startswith("# Written by cdn-controller")
-        return ours and "split_clients" in self._found and _SITE_UPSTREAMS not in self._found
+        text = self._found.text
+        ours = text.startswith("# Written by cdn-controller")
+        return ours and "split_clients" in text and _SITE_UPSTREAMS not in text
 
     def _may_name_an_upstream(self, address: str) -> bool:
         return self._settings.style == "split_clients" and ":" not in address
@@ -104,30 +114,63 @@ class Nginx:
         """Until a route has been applied, what the file says."""
         if content in self._routes:
             return self._routes[content].shares
-        servers, name = self._settings.contents[content], identifier(content)
-        sites = {address: site for site, address in servers.items()}
-        sites |= {_site_upstream(content, index): site for index, site in enumerate(servers)}
-        text = re.sub(r"#.*", "", self._found)
         found: dict[str, float] = defaultdict(float)
-        if self._settings.style == "upstream":
-            block = re.search(rf"upstream\s+{name}\s*\{{([^}}]*)", text)
-            lines = re.findall(r"server\s+([^\s;]+)([^;]*);", block[1] if block else "")
-            entries = [
-                (address, float(weight[1]) if (weight := re.search(r"weight=(\d+)", rest)) else 1)
-                for address, rest in lines
-                if not {"backup", "down"} & set(rest.split())
-            ]
-        else:
-            block = re.search(rf"\${name}\s*\{{([^}}]*)", text)
-            lines = re.findall(
-                r"(?:(\d+\.?\d*)%|\*|default)\s+([^\s;]+);", block[1] if block else ""
-            )
-            rest = 100 - sum(float(percent or 0) for percent, _ in lines)
-            entries = [(address, float(percent or rest)) for percent, address in lines]
-        for address, amount in entries:
-            if site := sites.get(address) or self.site_of(content, address):
-                found[site] += amount
+        for address, share in self._found_shares(content).items():
+            if site := self._site_named(content, address):
+                found[site] += share
         return normalised(found)
+
+    def _block(self, content: str) -> Block | None:
+        found = self._found
+        blocks = found.upstreams if self._settings.style == "upstream" else found.variables
+        return blocks.get(identifier(content))
+
+    def _found_shares(self, content: str) -> Shares:
+        """By address, or by the name of an upstream that stands for a site."""
+        if not (block := self._block(content)):
+            return {}
+        if self._settings.style == "upstream":
+            return normalised(nginx_text.servers(block))
+        shares: dict[str, float] = defaultdict(float)
+        for value, percent in nginx_text.values(block).items():
+            named = self._found.upstreams.get(value.lower())
+            parts = {value: 1.0}
+            if named and not self._site_named(content, value):
+                parts = normalised(nginx_text.servers(named))
+            for address, part in parts.items():
+                shares[address] += percent * part
+        return normalised(shares)
+
+    def _site_named(self, content: str, address: str) -> str | None:
+        for site, configured in self._settings.contents[content].items():
+            if configured.lower().removesuffix(":80") == address.lower().removesuffix(":80"):
+                return site
+        return self.site_of(content, address) or self.site_of(content, f"{address}:80")
+
+    def _would_drop(self, content: str) -> Iterator[str]:
+        """Said while the operator's own block is still in force, as in shadow mode."""
+        if content in self._routes or not (block := self._block(content)):
+            return
+        lost = {at for at in self._found_shares(content) if not self._site_named(content, at)}
+        if lost:
+            yield f"{_label(content)} lacks {listed(lost)}, so a split takes all traffic from there"
+        directives = {words[0] for words in block.directives} - {"server", "zone"}
+        if directives and self._settings.style == "upstream":
+            yield f"a split removes {listed(directives)} from upstream {identifier(content)}"
+
+    def _carried_over(self, kept: list[Block]) -> list[str]:
+        """The blocks of the contents that are not steered, and the upstreams that are named.
+
+        `nginx -t` accepts a variable that names a missing upstream, and each request then fails.
+        """
+        if self._settings.style == "upstream":
+            return [block.text for block in kept]
+        names = {words[-1].lower() for block in kept for words in block.directives}
+        for servers in self._settings.contents.values():
+            names |= {at.lower() for at in servers.values() if self._may_name_an_upstream(at)}
+        named = [block for name, block in self._found.upstreams.items() if name in names]
+        mark = [_SITE_UPSTREAMS] if kept and not self._by_address else []
+        return [*mark, *(block.text for block in (*named, *kept))]
 
     def _upstream(self, content: str, route: Route) -> str:
         return upstream(content, self._servers(content, route))
