@@ -46,6 +46,8 @@ _SURGE = 0.1
 _BEYOND_HELP = 200
 """Times the capacity of the whole fleet. More demand than this changes no decision, and would
 leave shares too small to tell from rounding."""
+_FIRST_DEMAND = 2
+"""Samples for which the first plan waits, once one node's demand is known, for the others'."""
 _NEWLY_ADOPTED = 10
 """Samples after which a forecast no longer has the wide margins of a new series."""
 
@@ -71,7 +73,7 @@ class Loop:
         self._z = NormalDist().inv_cdf(1 - config.epsilon)
 
         self._wall = 0.0
-        self._samples_since_round = 0
+        self._samples_since_round = self._samples_with_demand = 0
         self._trigger: Trigger | None = "start"
         self._expected: DemandForecast | None = None
         """What the split is made for. Without `routing.revise`, it changes only with the plan."""
@@ -125,6 +127,7 @@ class Loop:
         self._wall = wall + self.config.sample_period
 
         self._samples_since_round += 1
+        self._samples_with_demand += bool(self._staleness.known.any())
         if self._samples_since_round >= self.config.samples_per_interval:
             self._trigger = self._trigger or "interval"
         self._split_router = None
@@ -165,7 +168,7 @@ class Loop:
         """The problem to solve now, if any. Call it only while no round is being solved."""
         if self._trigger is None or self.config.paused or not self._staleness.known.any():
             return None
-        if self._awaits_sites(observed):
+        if self._awaits_sites(observed) or self._awaits_demand(observed):
             return None
         trigger, self._trigger, self._samples_since_round = self._trigger, None, 0
         expected = self._with_presumed(self._forecast.horizon())
@@ -202,13 +205,16 @@ class Loop:
             return None
         router, rollout = self._router(), self._rollout
         target = None if self.config.paused else self._goal.target
+        first = rollout.split_epochs == NEVER
         commands = rollout.step(target, observed, router, now)
         for breach in rollout.take_breaches():
             self._withheld[breach.kind] += 1
             self._reasons.append(reasons.for_breach(self.names, breach))
         if commands:
             demand = router.expected.demand
-            self._reasons += reasons.for_splits(self.network, commands, rollout.sites, demand)
+            self._reasons += reasons.for_splits(
+                self.network, commands, rollout.sites, demand, first
+            )
         return commands
 
     def take_reasons(self) -> list[Reason]:
@@ -332,6 +338,15 @@ class Loop:
             return False
         steered = (observed.node_epoch != NEVER).any()
         return bool(steered and not observed.connected.any() and self._staleness.patient)
+
+    def _awaits_demand(self, observed: Observed) -> bool:
+        """A proxy is connected, but its first rate is still to come.
+
+        Its first split would replace its own weights by the nearest site, however small that is.
+        """
+        if self._goal.exists or self._samples_with_demand > _FIRST_DEMAND:
+            return False
+        return bool((observed.node_online & ~self._staleness.known.any(axis=1)).any())
 
     def _outdated(self, round: Round) -> bool:
         """Whether the config has changed, or a site has failed or come back, since `round`."""

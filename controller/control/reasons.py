@@ -60,13 +60,19 @@ def for_replicas(
 
 
 def for_overflow(names: Names, before: Floats, after: Floats) -> Iterator[Reason]:
-    """Says when a content's planned overflow, in requests a second, starts or ends."""
+    """Says when a content's planned overflow, in requests a second, starts or ends.
+
+    A plan leaves demand out to keep its margin, but a split fills that margin before it sheds.
+    """
     for c in np.flatnonzero((before > 0) != (after > 0)):
         content = names.contents[c]
         if after[c]:
-            text = f"{content}: {rate(after[c])} goes to origin, as no site in reach has room"
+            text = (
+                f"{content}: the sites in reach lack room for {rate(after[c])} of the forecast "
+                "with its margin. What they cannot serve will go to the origin"
+            )
         else:
-            text = f"{content}: all demand fits at the sites again"
+            text = f"{content}: the forecast and its margin fit at the sites again"
         yield Reason("overflow", text, warning=bool(after[c]), content=content)
 
 
@@ -90,8 +96,9 @@ def for_survival(
 
 
 def for_splits(
-    network: Network, commands: Commands, sites: SiteState, demand: Floats
+    network: Network, commands: Commands, sites: SiteState, demand: Floats, first: Bools
 ) -> Iterator[Reason]:
+    """`first`: each [node] that had no split, and so followed its proxy's own config."""
     if commands.share is commands.share_before:
         return
     names, links = network.names, network.links
@@ -114,7 +121,9 @@ def for_splits(
             why = f"its proxy finds {_listed(names.sites, down)} down"
         elif (lost := left & (sites.ready[:, c] == 0)).any():
             why = f"no replica is ready at {_listed(names.sites, lost)}"
-        elif network.pinned[i, c]:
+        elif network.pinned[i, c] and np.allclose(
+            new, links.at_sites(i, network.pinned_share[:, c])
+        ):
             why = "the split is pinned"
         elif (leaving := (new < old) & network.draining).any():
             why = f"{_listed(names.sites, leaving)} is being drained"
@@ -122,7 +131,8 @@ def for_splits(
             why = f"forecast {rate(demand[i, c])} does not fit the replicas that are ready"
         else:
             why = f"best fit for a forecast of {rate(demand[i, c])}"
-        text = f"{content} from {node} {_shares(names, old)} → {_shares(names, new)}: {why}"
+        was = "(no split yet)" if first[i] else _shares(names, old)
+        text = f"{content} from {node} {was} → {_shares(names, new)}: {why}"
         yield Reason("split", text, content=content, node=node)
 
 

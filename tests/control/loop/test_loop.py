@@ -146,7 +146,38 @@ def test_what_cannot_fit_goes_to_the_origin_with_a_reason():
     bench = Bench(sites=sites({"max_replicas": 2}, {"max_replicas": 3})).run([1000, 1000], 30)
     assert bench.held.tolist() == [[2], [3]]
     assert bench.view.overflow == pytest.approx([1500], rel=0.05)
-    assert bench.said("goes to origin")
+    assert bench.said("lack room") and bench.said("origin 75%")
+
+
+FIXED = {"ams": {"fixed": {"video": 2}}, "fra": {"fixed": {"video": 8}}}
+
+
+def test_a_margin_without_room_is_not_said_to_go_to_the_origin():
+    bench = Bench(sites=FIXED).run([450, 450], 3)
+    assert bench.view.overflow == [0]
+    assert bench.said("with its margin") and not bench.said("goes to")
+    assert len(bench.said("(no split yet) →")) == 2 and not bench.said("origin 100%")
+
+
+def test_a_split_is_not_called_pinned_while_its_pin_waits():
+    nodes = {"paris": {"distances": {"ams": 1, "fra": 2}, "pinned_split": {"video": {"ams": 1}}}}
+    bench = Bench(sites=FIXED, access_nodes=nodes).run([500], 3)
+    assert bench.said("video from paris") and not bench.said("is pinned")
+
+
+@pytest.mark.parametrize("late", [1, 2])
+def test_the_first_split_waits_for_the_demand_of_a_connected_proxy(late):
+    bench = Bench(sites=FIXED)
+    bench.fleet.node_online[:] = True
+    assert not bench.run([None, None], 5).run([None, 100], late).commands
+    assert (bench.run([500, 100]).view.load <= [[200], [800]]).all()
+    assert bench.commands
+
+
+def test_a_connected_proxy_that_never_counts_delays_the_first_split_by_two_samples():
+    bench = Bench(sites=FIXED)
+    bench.fleet.node_online[:] = True
+    assert bench.run([None, 100], 3).applied.sum() == pytest.approx(2)
 
 
 @pytest.mark.parametrize(
