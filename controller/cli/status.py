@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from dataclasses import replace
 from datetime import UTC, datetime
 from http.client import HTTPException
 from pathlib import Path
@@ -14,14 +15,19 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from controller.base.printable import printable
-from controller.config.schema import Http
+from controller.config.schema import Http, Section
 from controller.errors import InputError, OperationError
+from controller.formats.documents import Document
 
 Json = dict[str, Any]
 
 _TIMEOUT = 10
 _LISTED_NODES, _LISTED_CONTENTS, _LISTED_DECISIONS = 20, 4, 10
 _STYLES = {"error": "bold red", "warning": "yellow", "info": "cyan"}
+
+
+class _Listening(Section):
+    http: Http = Http()
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,9 +50,11 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _listen(path: Path) -> str:
-    from controller.config.load import load_config
-
-    host, port = load_config(path).http.address
+    # A slip elsewhere in the file must not hide the status, which reports the failed reload.
+    document = Document.read(path)
+    if isinstance(document.data, dict):
+        document = replace(document, data={k: v for k, v in document.data.items() if k == "http"})
+    host, port = document.validate(_Listening).http.address
     if not port:
         raise InputError(f"{path}: http.listen takes any free port, so give --url from the log")
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)

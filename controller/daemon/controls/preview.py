@@ -42,8 +42,11 @@ class _Estimate:
 
 def preview(view: View, wanted: Config) -> Preview:
     names, demand = view.network.names, np.nan_to_num(view.demand)
+    view, wanted = _up_to_date(view), _steered_as(view.config, wanted)
+    if waiting := _pins_beyond_capacity(view, Network.from_config(wanted), demand):
+        return Preview(waiting)
     before = _estimate(view, view.config, demand)
-    after = _estimate(view, _steered_as(view.config, wanted), demand)
+    after = _estimate(view, wanted, demand)
     dust, now = _NEGLIGIBLE * demand.sum(), view.load.sum(axis=1)
 
     lines, added = [], (after.replicas - view.ready).clip(min=0).sum(axis=1)
@@ -73,6 +76,31 @@ def preview(view: View, wanted: Config) -> Preview:
     elif not stranded and after.overflow <= dust:
         lines.append("The sites can carry it.")
     return Preview(lines, stranded)
+
+
+def _up_to_date(view: View) -> View:
+    """Counts by site are up to two samples old, and so miss a split that has just been applied."""
+    follows = np.array(view.evidence) == "measured"
+    follows &= ~np.any(list(view.differences.values()), axis=0)
+    follows &= view.epoch > 0
+    return replace(
+        view, share=np.where(follows[view.network.links.node, None], view.wanted, view.share)
+    )
+
+
+def _pins_beyond_capacity(view: View, network: Network, demand: Floats) -> list[str]:
+    """The controller holds a new pin back for as long as it would overload a site."""
+    links, names, share = network.links, network.names, network.pinned_share
+    new = links.by_node(share != view.network.pinned_share) & network.pinned
+    new &= links.by_node(abs(share - view.wanted) > _NEGLIGIBLE)
+    load = site_load(links, share, demand)
+    most = np.minimum(network.at_most, view.sites.limit) * network.capacity
+    over = links.by_site(new[links.node] & (share > 0)) & (load > most * (1 + _NEGLIGIBLE))
+    return [
+        f"The pin waits, and moves nothing: {names.sites[j]} can serve {rate(most[j, c])} of "
+        f"{names.contents[c]}, and would get {rate(load[j, c])}."
+        for j, c in np.argwhere(over)
+    ]
 
 
 def _steered_as(config: Config, wanted: Config) -> Config:

@@ -127,6 +127,30 @@ def test_a_preview_counts_slots_bandwidth_and_health():
     assert "no other site in reach" in previewed(DRAIN, limit=0).stranded
 
 
+def test_a_preview_says_that_a_pin_beyond_capacity_waits():
+    found = previewed(PIN, sites={"ams": {"max_replicas": 9}, "fra": {"max_replicas": 3}})
+    assert found.stranded is None
+    assert found.lines == [
+        "The pin waits, and moves nothing: fra can serve 300/s of video, and would get 400/s."
+    ]
+
+
+@pytest.mark.parametrize(("follows", "line"), [(True, "ams: 600/s → 0/s"), (False, "No traffic")])
+def test_a_preview_knows_of_a_split_that_the_counts_do_not_show_yet(follows, line):
+    view = view_of(
+        config(), [[400], [200]], [[[0], [1]]] * 2, [[7], [7]], evidence=["measured"] * 2
+    )
+    differences = {"not_followed": np.full(2, not follows)}
+    view = replace(view, wanted=1 - view.share, differences=differences)
+    assert preview(view, overlaid(config(), [DRAIN])).lines[0].startswith(line)
+
+
+def test_status_finds_the_daemon_despite_a_slip_elsewhere_in_the_config(tmp_path, capsys):
+    (path := tmp_path / "cdn.yaml").write_text("http: {listen: '127.0.0.1:0'}\nepsilom: 3\n")
+    assert main(["status", "--config", str(path)]) == 2
+    assert "http.listen takes any free port" in capsys.readouterr().err
+
+
 def test_the_history_is_bounded_and_splits_push_nothing_else_out(tmp_path):
     history = History(tmp_path, file_bytes=2000)
     history.write([Entry.of(DRAIN)])
