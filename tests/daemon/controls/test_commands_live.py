@@ -203,6 +203,7 @@ def test_a_wait_does_not_end_on_what_is_unconfirmed_or_stale(tmp_path, mosquitto
         Controller(tmp_path, mosquitto.port, **settings) as daemon,
     ):
         steering(peer)
+        wait_until(lambda: "access/warsaw/split" in peer.latest, "the other node's split")
         obey("paris", "warsaw")
         assert "to leave ams" in (said := waits()) or "to confirm" in said
         peer.rates = {"paris": 500}
