@@ -52,11 +52,11 @@ def encode(commands: Commands, names: Names, topics: Topics) -> Iterator[Outgoin
 
 def _fallback(plan: Failover, node: int, names: Names) -> dict[str, list[str]]:
     near = plan.choices(node)
-    rank = np.where(near[:, None] == plan.first[node], -1, np.arange(len(near))[:, None])
-    usable = plan.usable[near]
-    order = np.where(usable, rank, len(near)).argsort(axis=0)[:_FALLBACKS]
+    usable, doubted = plan.usable[near], plan.doubted[near]
+    rank = np.select([usable & (near[:, None] == plan.first[node]), usable, doubted], [0, 1, 2], 3)
+    order = rank.argsort(axis=0, kind="stable")[:_FALLBACKS]
     sites = np.array([names.sites[j] for j in near], dtype=object)[order].T.tolist()
-    rows = zip(names.contents, sites, usable.sum(axis=0).tolist(), strict=True)
+    rows = zip(names.contents, sites, (usable | doubted).sum(axis=0).tolist(), strict=True)
     return {content: [*row[:count], ORIGIN] for content, row, count in rows}
 
 

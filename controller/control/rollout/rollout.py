@@ -246,11 +246,23 @@ class Rollout:
                     share, router.load, *limits, revised
                 )
                 nodes |= affected
+            self._failover, affected = self._failover.doubting(self._last_resort(target))
+            nodes |= affected
         if self._withheld.any():
             # A node that never had a split has no good one to keep, and so keeps its own config.
             nodes &= self._splits.sent != NEVER
             share = np.where(nodes[self._links.node, None], share, sent)
         return share, nodes
+
+    def _last_resort(self, target: Target | None) -> Bools:
+        """[site, content]: doubted, but a proxy that is left alone may find it better than nothing.
+
+        A site that is taken for dead is among them only if a proxy would see for itself.
+        """
+        sites, kept = self.sites, self.ordered if target is None else target.replicas
+        may_serve = (sites.ready > 0) | (sites.checks.any_down if sites.checks else False)
+        last_resort: Bools = sites.doubted & may_serve & (np.minimum(kept, self._reported()) > 0)
+        return last_resort
 
     def _checked_split(self, share: Floats) -> Floats:
         """`share`, with the last good split for each content whose new one has a fault."""

@@ -75,6 +75,8 @@ class ActualSplits:
         self._take(measured, rates, fresh)
         if self._measured is not None or self._strays:
             self._compare(rates, fresh, applied, before)
+            # What was counted at a site that has since been lost was served before the loss.
+            capacity = np.where((capacity == 0) & (self.load > 0), capacity_before, capacity)
 
         if not measured.age.any():
             return self.best(applied), capacity

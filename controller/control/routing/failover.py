@@ -19,6 +19,7 @@ _TINY = 1e-12
 @dataclass(frozen=True)
 class Failover:
     """A node tries its `first` choice and then the other `usable` sites, nearest first.
+    Last before the origin come the `doubted` sites, on which no plan counts.
 
     Where that would overload one, the lost site's load is divided by `weight` instead, and each
     site takes only the part of its division that `fits`. The rest goes to the origin.
@@ -33,6 +34,8 @@ class Failover:
     """[lost site, site, content]; all zero where the order is enough."""
     fits: Floats
     """[lost site, site, content]"""
+    doubted: Bools
+    """[site, content]"""
 
     @classmethod
     def empty(cls, links: Links, contents: int) -> Self:
@@ -41,7 +44,7 @@ class Failover:
             np.zeros((links.nodes, contents), int),
         )
         weight = np.zeros((links.sites, links.sites, contents))
-        return cls(links, usable, first, weight, weight)
+        return cls(links, usable, first, weight, weight, usable)
 
     def choices(self, node: int) -> Ints:
         """The sites in reach, nearest first."""
@@ -54,6 +57,11 @@ class Failover:
         weight = self.weight[cells]
         divided: Floats = weight * self.fits[cells] / (weight.sum(axis=1, keepdims=True) + _TINY)
         return divided
+
+    def doubting(self, doubted: Bools) -> tuple["Failover", Bools]:
+        """The plan with these `doubted` sites, and the [node] that it changes."""
+        links, changed = self.links, (doubted != self.doubted).any(axis=1)
+        return replace(self, doubted=doubted), links.by_node(changed[links.site] & links.reach)
 
     def revised(
         self,
@@ -94,6 +102,7 @@ class Failover:
             np.where(chosen, new.first, self.first),
             np.where(chosen, new.weight, self.weight),
             np.where(chosen, new.fits, self.fits),
+            self.doubted,
         ), changed
 
 
@@ -130,7 +139,7 @@ class _Traffic:
         order = np.argsort(-self.demand.sum(axis=1), kind="stable")
         first = run(*_arrays(links), self.share, self.demand, self.contents, order, left)
         nothing = np.zeros_like(self.room)
-        plan = Failover(links, usable, first, nothing, nothing)
+        plan = Failover(links, usable, first, nothing, nothing, np.zeros_like(usable))
         short = self.stranded(plan) > _WORTH_SENDING / 10 * self.load
         if not short.any():
             return plan

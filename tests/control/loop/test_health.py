@@ -1,8 +1,12 @@
 """Whose word counts about a site: the proxies', its agent's, or the broker's."""
 
+import json
+
 import numpy as np
 import pytest
 
+from controller.daemon.outbox import encode
+from controller.protocol.messages import Topics
 from tests.support.bench import Bench
 
 AMS, FRA, LON = range(3)
@@ -31,6 +35,29 @@ def test_a_site_that_no_proxy_reaches_is_down_whatever_its_agent_says():
     assert view.ready[AMS] == 0
     assert bench.held[AMS] >= 9, "only its replicas can show that it is back"
     assert bench.said("video at ams is down for every proxy")
+
+
+def test_a_proxy_that_is_left_alone_may_fall_back_on_a_site_that_has_failed():
+    def fallback():
+        commands = next(c for c in reversed(bench.commands) if len(c.nodes)).whole
+        split = next(encode(commands, bench.loop.names, Topics("cdn")))
+        return json.loads(split.payload)["fallback"]["video"]
+
+    sites = {name: {"fixed": {"video": 20}} for name in ("ams", "fra", "lon")}
+    bench = settled(sites=sites).check().check((EVERY, AMS))
+    assert fallback() == ["lon", "fra", "ams", "origin"]
+    assert not bench.check().applied[:, AMS].any(), "it is held down"
+    assert fallback()[2:] == ["ams", "origin"]
+    bench.reload(**in_a_row(sites=sites | {"ams": sites["ams"] | {"drain": True}})).run(LOAD, 3)
+    assert "ams" not in fallback()
+
+
+def test_what_a_site_served_before_it_failed_is_no_overload():
+    bench = settled(sites={name: {"fixed": {"video": 20}} for name in ("ams", "fra", "lon")})
+    before = bench.applied.copy()
+    bench.serves = lambda applied: (before + applied) / 2
+    assert bench.check().check((EVERY, AMS)).run(LOAD).view.accuracy.overloaded == 0
+    assert bench.run(LOAD).view.accuracy.overloaded == 1, "but what goes on arriving there is"
 
 
 def test_a_site_that_one_node_cannot_reach_is_left_by_that_node_alone():
