@@ -36,7 +36,7 @@ def breaches(first_seed: int, schedules: int, played: dict) -> Iterator[Exceptio
 def show(breach: Exception, log: bool) -> None:
     if log:
         print(*getattr(breach, "log", ()), sep="\n")
-    notes = [note for note in breach.__notes__ if not note.startswith("Falsifying")]
+    notes = [note for note in breach.__notes__ if not note.startswith(("Falsif", "Failing"))]
     print(f"{type(breach).__name__}: {breach}", *notes, sep="\n", end="\n\n", flush=True)
 
 

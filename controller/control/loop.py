@@ -81,7 +81,7 @@ class Loop:
         self._stuck = np.zeros(len(names.nodes), dtype=bool)
         """[node]: does not confirm its splits, and so is planned at the one that it has."""
         self._gone = np.zeros_like(self._stuck)
-        """[node]: has lost its agents, so the same holds without a wait for a confirmation."""
+        """[node]: has lost an agent, so the same holds without a wait for a confirmation."""
         self._confirms = np.zeros_like(self._stuck)
         self._patience_left = patience
         """Samples for which a pin may yet wait for a content's first counters."""

@@ -21,6 +21,7 @@ class _Proxy:
     up: SitesByContent | None = None
     down: SitesByContent | None = None
     problems: tuple[str, ...] = ()
+    joined: float = 0.0
     overtaken_at: float | None = None
     """Since then it has sent nothing, while another agent of its node counts and is ahead of it."""
 
@@ -48,7 +49,9 @@ class Statuses:
         self._sites.clear()
         for reporters in self._nodes.values():
             for name, proxy in reporters.items():
-                reporters[name] = _Proxy(proxy.epoch, proxy.offline_since or now)
+                reporters[name] = _Proxy(
+                    proxy.epoch, proxy.offline_since or now, joined=proxy.joined
+                )
         self._rechecked |= self._nodes.keys()
 
     def note_site(self, site: str, status: SiteStatus) -> bool:
@@ -62,7 +65,7 @@ class Statuses:
     def note_node(self, node: str, reporter: str, status: AccessStatus | None, now: float) -> bool:
         """True if it is news. With no `status`, the reporter's topic has been cleared."""
         reporters = self._nodes.setdefault(node, {})
-        before = reporters.get(reporter, _Proxy())
+        before = reporters.get(reporter, _Proxy(joined=now))
         if status is None:
             self._rechecked.add(node)
             return reporters.pop(reporter, None) is not None
@@ -71,7 +74,7 @@ class Statuses:
             if not offline:
                 raise Refused("too_many_reporters", "more than limits.reporters for one node")
             del reporters[offline[0]]
-        proxy = _Proxy(before.epoch if status.epoch is None else status.epoch)
+        proxy = _Proxy(before.epoch if status.epoch is None else status.epoch, joined=before.joined)
         if status.online:
             problems = tuple(map(_printable, (status.problems or [])[:_PROBLEMS]))
             proxy = replace(proxy, up=status.up, down=status.down, problems=problems)
@@ -132,8 +135,15 @@ class Statuses:
                 observed.node_epoch[i] = min(p.epoch for p in recent or proxies)
                 observed.live_epoch[i] = min(p.epoch for p in live or recent or proxies)
                 observed.node_online[i] = any(p.offline_since is None for p in recent)
-                observed.node_gone[i] = not observed.node_online[i]
+                observed.node_gone[i] = not observed.node_online[i] or self._lacks_one(recent, now)
         return observed
+
+    def _lacks_one(self, proxies: list[_Proxy], now: float) -> bool:
+        """Not for long, as its proxy may have gone too, and the others must be steered again."""
+        lost = max((p.offline_since for p in proxies if p.offline_since), default=None)
+        if lost is None or now - lost > 2 * self._patience:
+            return False
+        return all(p.offline_since or p.joined < lost - self._patience for p in proxies)
 
     def _online(self, node: str) -> list[_Proxy]:
         return [proxy for proxy in self._nodes[node].values() if proxy.offline_since is None]

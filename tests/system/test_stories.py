@@ -71,6 +71,12 @@ STORIES = {
         Fault(Kind.CONTROLLER_DIES, at=30, lasting=15),
         Fault(Kind.ACCESS_AGENT_DIES, "paris", at=35),
     ),
+    "the replicas of a proxy that has just lost its agent are not given to another node": (
+        Fleet("two sites"),
+        Fault(Kind.PINNED, "paris", "fra", lasting=30),
+        Fault(Kind.BROKER_RESTARTS, "nobody", at=5, lasting=5),
+        Fault(Kind.ACCESS_AGENT_DIES, "paris/a", at=30, lasting=5),
+    ),
     "a pin waits for the first counters after the state is lost": (
         Fleet("fixed site", "unchecked", 30),
         Fault(Kind.STATE_LOST, lasting=20),

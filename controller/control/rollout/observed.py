@@ -55,7 +55,7 @@ class Observed:
     node_online: Bools
     """[node]: one of its agents is connected."""
     node_gone: Bools
-    """[node]: it has had agents, and none is connected."""
+    """[node]: its agents are gone, or one has lately gone and no new one has taken its place."""
     checks: ProxyChecks | None = None
 
     @classmethod
