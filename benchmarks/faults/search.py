@@ -4,6 +4,7 @@ python -m benchmarks.faults.search [--schedules 10000] [--seed 0] [--reverts] [-
 """
 
 import argparse
+import contextlib
 import itertools
 import statistics
 import sys
@@ -57,9 +58,11 @@ def without_each_fix(first_seed: int, schedules: int, log: bool) -> int:
 def as_it_is(first_seed: int, schedules: int, log: bool) -> int:
     played: dict = {}
     found = 0
-    for breach in itertools.islice(breaches(first_seed, schedules, played), _MOST_BREACHES):
-        show(breach, log)
-        found += 1
+    # Ctrl-C still gives the figures so far.
+    with contextlib.suppress(KeyboardInterrupt):
+        for breach in itertools.islice(breaches(first_seed, schedules, played), _MOST_BREACHES):
+            show(breach, log)
+            found += 1
     if times := sorted(played.values()):
         faults = sum(len(story) - 1 for story in played)
         print("| Schedules | Faults | Breaches | Recovery: median | 99% | Longest | CPU |")
@@ -69,7 +72,7 @@ def as_it_is(first_seed: int, schedules: int, log: bool) -> int:
             f"| {times[len(times) * 99 // 100]} s | {times[-1]} s "
             f"| {time.process_time() / 60:.1f} min |"
         )
-    return int(found > 0)
+    return int(found > 0 or len(played) < schedules)
 
 
 def main() -> int:
