@@ -160,6 +160,11 @@ STORIES = {
         Fault(Kind.ACCESS_AGENT_DIES, "paris", at=5, lasting=80),
         Fault(Kind.PINNED, "paris", "fra", at=10),
     ),
+    "an old status in a crashed broker does not empty a site that has replicas since": (
+        Fleet(),
+        Fault(Kind.DRAINED, "ams", lasting=5),
+        Fault(Kind.BROKER_CRASHES, "fra", at=20, lasting=5),
+    ),
     "a dropped site that is away still gets its last order": (
         Fleet(),
         Fault(Kind.SITE_DROPPED, "ams"),

@@ -22,6 +22,8 @@ class Readiness:
         self._cut_to = np.zeros(cells, dtype=np.int64)
         self._cut_pending = np.zeros(sites, dtype=bool)
         """[site]: its agent has yet to confirm a removal."""
+        self._replayed_up_to = np.full(sites, NEVER)
+        """[site]: a status up to this epoch may come from before our present connection."""
         self._warming: list[tuple[float, Ints]] = []
         """Until each time, no more can be warm than were ordered before a certain addition."""
 
@@ -40,10 +42,14 @@ class Readiness:
         self._cut_epoch[cut] = epoch
         self._cut_pending |= cut.any(axis=1)
 
+    def reconnected(self, epoch: int) -> None:
+        """Every site is about to be sent an order above `epoch`."""
+        self._replayed_up_to[:] = epoch
+
     def adopt(self, site: int, replicas: Ints) -> None:
         self.ready = self.ready.copy()
         self.ready[site] = replicas
-        self._cut_epoch[site] = NEVER
+        self._cut_epoch[site] = self._replayed_up_to[site] = NEVER
         self._warming = [(until, self.ready) for until, _ in self._warming[-1:]]
 
     def trust_warmup(self, ordered: Ints, now: float) -> None:
@@ -55,6 +61,9 @@ class Readiness:
         self._expire(now)
         connected = observed.connected[:, None]
         reported = np.where(connected, observed.ready, self.ready)
+        # A broker that has crashed replays an old store, so a loss counts once the site repeats it.
+        replayed = (observed.site_epoch != NEVER) & (observed.site_epoch <= self._replayed_up_to)
+        reported = np.maximum(reported, self.ready * replayed[:, None])
         # After 3 → 0 → 2, a status from before the cut still says 3, and those three are going.
         outdated = connected & (observed.site_epoch[:, None] < self._cut_epoch)
         reported = np.where(outdated, np.minimum(reported, self._cut_to), reported)
@@ -71,6 +80,7 @@ class Readiness:
             "cut_epoch": saved(self._cut_epoch, *cell),
             "cut_to": saved(self._cut_to, *cell),
             "cut_pending": saved(self._cut_pending, "site"),
+            "replayed_up_to": saved(self._replayed_up_to, "site"),
             "warm_at": saved(self._warming[-1][0] if self._warming else 0.0),
         }
 
@@ -78,6 +88,6 @@ class Readiness:
         values = {key: entry.values for key, entry in snapshot.items()}
         self.ready = values["ready"]
         self._cut_epoch, self._cut_to = values["cut_epoch"], values["cut_to"]
-        self._cut_pending = values["cut_pending"]
+        self._cut_pending, self._replayed_up_to = values["cut_pending"], values["replayed_up_to"]
         # The clock may have been set back since, which must not stretch a wait.
         self._warming = [(min(float(values["warm_at"]), now + self._warmup), self.ready)]

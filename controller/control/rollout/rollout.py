@@ -135,6 +135,7 @@ class Rollout:
     def reconnected(self, epoch: int, now: float) -> None:
         """Have the next step send everything again, above `epoch`."""
         self.epoch, self._restate = max(self.epoch, epoch), True
+        self._readiness.reconnected(self.epoch)
         self._health.reconnected()
         self._splits.reconnected(now)
 
