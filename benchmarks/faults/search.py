@@ -21,14 +21,17 @@ _MOST_BREACHES = 20
 def breaches(first_seed: int, schedules: int, played: dict) -> Iterator[Exception]:
     """One seed after another, until so many different schedules have been `played` to the end.
 
-    A breach ends only its own seed.
+    A breach ends only its own seed, which is not counted: shrinking plays many that are alike.
     """
     for number in itertools.count(first_seed):
         if len(played) >= schedules:
             return
+        before = len(played)
         try:
             search(number, played, min(schedules, SCHEDULES_PER_SEED))
         except Exception as breach:
+            while len(played) > before:
+                played.popitem()
             breach.add_note(f"Found with --seed {number}.")
             yield breach
         print(f"seed {number}: {len(played):,} schedules so far", file=sys.stderr)

@@ -171,7 +171,7 @@ class Inbox:
         elif kind == "site_status":
             self._note_site(name, payload)
         else:
-            self._note_node(name, reporter, payload)
+            self._note_node(name, reporter, message)
         return None
 
     def _knows(self, address: Address) -> bool:
@@ -217,9 +217,12 @@ class Inbox:
         if self._statuses.note_site(site, status):
             self._on_status()
 
-    def _note_node(self, node: str, reporter: str, payload: bytes) -> None:
-        status = AccessStatus.decode(payload) if payload else None
+    def _note_node(self, node: str, reporter: str, message: Incoming) -> None:
+        status = AccessStatus.decode(message.payload) if message.payload else None
         self._check_epoch(status.epoch if status else None)
+        # A broker that has crashed replays an old store, with health checks that no longer hold.
+        if status and message.retained and self._statuses.has_moved_on(node, reporter, status):
+            return
         if self._statuses.note_node(node, reporter, status, self._clock.now()):
             self._on_status()
         if status:

@@ -87,6 +87,11 @@ class Statuses:
         reporters[reporter] = proxy
         return proxy != before
 
+    def has_moved_on(self, node: str, reporter: str, status: AccessStatus) -> bool:
+        """Whether this agent has already shown a later epoch than `status` has."""
+        known = self._nodes.get(node, {}).get(reporter, _Proxy())
+        return status.online and status.epoch is not None and status.epoch < known.epoch
+
     def note_counters(self, node: str, reporter: str, now: float) -> None:
         """A status outlives its agent if the last will is lost, as in a crash of the broker.
 

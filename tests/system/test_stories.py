@@ -165,6 +165,12 @@ STORIES = {
         Fault(Kind.DRAINED, "ams", lasting=5),
         Fault(Kind.BROKER_CRASHES, "fra", at=20, lasting=5),
     ),
+    "nor do the old health checks of an agent that has died since": (
+        Fleet("two sites"),
+        Fault(Kind.DRAINED, "ams", lasting=20),
+        Fault(Kind.BROKER_CRASHES, "nobody", at=20, lasting=5),
+        Fault(Kind.ACCESS_AGENT_DIES, "paris/a", at=25, lasting=5),
+    ),
     "a dropped site that is away still gets its last order": (
         Fleet(),
         Fault(Kind.SITE_DROPPED, "ams"),
