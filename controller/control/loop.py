@@ -251,6 +251,7 @@ class Loop:
             config=self.config,
             network=self.network,
             epoch=self.epoch,
+            confirmed=rollout.confirmed_epochs,
             demand=self._staleness.last,
             fresh=self._staleness.fresh,
             forecast=self._forecast.next_sample().demand,

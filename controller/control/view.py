@@ -25,6 +25,8 @@ class View:
     config: Config
     network: Network
     epoch: int
+    confirmed: Ints
+    """[node]: the latest epoch that its agents have confirmed, before a restart too."""
 
     demand: Floats
     """[node, content]: the latest measurement, held while stale; NaN if there never was one."""

@@ -11,7 +11,7 @@ from controller.base.names import Names, is_name
 from controller.config import Config, Network
 from controller.control.demand import Meter
 from controller.control.retirement import InForce
-from controller.control.rollout import Observed
+from controller.control.rollout import NEVER, Observed
 from controller.daemon.clock import Clock
 from controller.daemon.monitoring.telemetry import Telemetry
 from controller.daemon.statuses import Statuses
@@ -221,12 +221,20 @@ class Inbox:
         status = AccessStatus.decode(message.payload) if message.payload else None
         self._check_epoch(status.epoch if status else None)
         # A broker that has crashed replays an old store, with health checks that no longer hold.
-        if status and message.retained and self._statuses.has_moved_on(node, reporter, status):
-            return
+        if status and message.retained and self._outdated(node, reporter, status):
+            status = AccessStatus(online=False)
         if self._statuses.note_node(node, reporter, status, self._clock.now()):
             self._on_status()
         if status:
             self.meter.announce(node, reporter, self._clock.now())
+
+    def _outdated(self, node: str, reporter: str, status: AccessStatus) -> bool:
+        if status.epoch is None:
+            return False
+        view, confirmed = self._telemetry.view, NEVER
+        if view and (i := view.network.names.node_index.get(node)) is not None:
+            confirmed = int(view.confirmed[i])
+        return self._statuses.has_moved_on(node, reporter, status.epoch, confirmed)
 
     def _keep_command(self, address: Address, payload: bytes) -> None:
         if address.kind == "replicas":

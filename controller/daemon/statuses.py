@@ -87,10 +87,15 @@ class Statuses:
         reporters[reporter] = proxy
         return proxy != before
 
-    def has_moved_on(self, node: str, reporter: str, status: AccessStatus) -> bool:
-        """Whether this agent has already shown a later epoch than `status` has."""
-        known = self._nodes.get(node, {}).get(reporter, _Proxy())
-        return status.online and status.epoch is not None and status.epoch < known.epoch
+    def has_moved_on(self, node: str, reporter: str, epoch: int, confirmed: int) -> bool:
+        """Whether an agent that is not known to be connected has been beyond `epoch`.
+
+        `confirmed` is its node's epoch, which outlasts a restart.
+        """
+        known = self._nodes.get(node, {}).get(reporter)
+        if known and known.offline_since is None:
+            return False
+        return epoch < max(known.epoch if known else NEVER, confirmed)
 
     def note_counters(self, node: str, reporter: str, now: float) -> None:
         """A status outlives its agent if the last will is lost, as in a crash of the broker.

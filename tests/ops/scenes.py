@@ -53,6 +53,7 @@ def view_of(settings, demand, share, ready, online=None, stalled=None, checks=No
         "withheld": {},
         "cost": {"distance": 12.5, "maintain": 50.0, "add": 4.0, "remove": 0.0},
         "gap": 0.001,
+        "confirmed": np.zeros(len(network.names.nodes), dtype=np.int64),
     }
     return View(
         settings, network, demand=demand, share=network.links.taken_from(share), **usual | fields

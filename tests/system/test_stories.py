@@ -171,6 +171,18 @@ STORIES = {
         Fault(Kind.BROKER_CRASHES, "nobody", at=20, lasting=5),
         Fault(Kind.ACCESS_AGENT_DIES, "paris/a", at=25, lasting=5),
     ),
+    "nor do they after a restart of the controller": (
+        Fleet("two contents"),
+        Fault(Kind.PINNED, "paris", "lon", lasting=20),
+        Fault(Kind.ACCESS_AGENT_DIES, "paris", at=20, lasting=45),
+        Fault(Kind.BROKER_CRASHES, "nobody", at=25, lasting=5),
+        Fault(Kind.CONTROLLER_DIES, at=25, lasting=5),
+    ),
+    "an outage of the broker does not make a site late with its replicas": (
+        Fleet("two contents"),
+        Fault(Kind.STANDBY, lasting=10),
+        Fault(Kind.BROKER_RESTARTS, "nobody", at=35, lasting=20),
+    ),
     "a dropped site that is away still gets its last order": (
         Fleet(),
         Fault(Kind.SITE_DROPPED, "ams"),

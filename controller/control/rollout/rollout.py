@@ -113,6 +113,10 @@ class Rollout:
         return self._splits.sent
 
     @property
+    def confirmed_epochs(self) -> Ints:
+        return self._splits.confirmed
+
+    @property
     def wake_at(self) -> float | None:
         return min(filter(None, (self._readiness.next_warm, self._health.wake_at)), default=None)
 

@@ -32,6 +32,8 @@ class SplitsInForce:
         """The last split sent."""
         self.sent: Ints = np.full(links.nodes, NEVER)
         """[node]: its epoch."""
+        self.confirmed: Ints = np.full(links.nodes, NEVER)
+        """[node]: the highest epoch that all of its connected agents have shown at once."""
         self.in_use: Ints = np.zeros(cells, dtype=np.int64)
         """[site, content]: replicas that a split which may be in force counts on."""
         self.waiting_since = np.full(cells, np.nan)
@@ -80,6 +82,7 @@ class SplitsInForce:
         self._listened_at = now
         if (epochs != self._live_epoch).any():
             self._live_epoch, self._applied = epochs.copy(), None
+            self.confirmed = np.maximum(self.confirmed, epochs)
 
     def note_splits(self, nodes: Bools, share: Floats, epoch: int, now: float) -> None:
         # The newest of each history is a view, since most are confirmed before the next split.
@@ -188,6 +191,7 @@ class SplitsInForce:
             "applied_until": saved(until, "node"),
             "listened_at": saved(self._listened_at),
             "sent": saved(self.sent, "node"),
+            "confirmed": saved(self.confirmed, "node"),
             "in_use": saved(self.in_use, *cell),
             "serving": saved(self._serving, *cell),
             "barrier": saved(self._barrier, *cell),
@@ -197,6 +201,7 @@ class SplitsInForce:
     def restore(self, snapshot: Snapshot, now: float) -> None:
         values = {key: entry.values for key, entry in snapshot.items()}
         self.share, self.sent, self._applied = values["share"], values["sent"], None
+        self.confirmed = values["confirmed"]
         self.in_use, self._serving = values["in_use"], values["serving"]
         self._barrier, self.waiting_since = values["barrier"], values["waiting_since"]
         self._listened_at = min(float(values["listened_at"]), now)

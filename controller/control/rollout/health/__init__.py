@@ -84,6 +84,7 @@ class Health:
 
     def reconnected(self) -> None:
         self._presence.reconnected()
+        self._delivery.reconnected()
 
     def update(
         self, observed: Observed, reported: Ints, ordered: Ints, goal: Ints, now: float

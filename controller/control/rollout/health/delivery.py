@@ -42,6 +42,10 @@ class Delivery:
     def stalled(self) -> Bools:
         return self._back_off.active
 
+    def reconnected(self) -> None:
+        """No order could be sent while we were away, so each wait for a new replica starts anew."""
+        self.waiting_since = np.full_like(self.waiting_since, np.nan)
+
     def update(
         self, before: Ints, ready: Ints, ordered: Ints, goal: Ints, asked: Bools, now: float
     ) -> None:
