@@ -2,8 +2,10 @@
 
 import io
 import json
+import re
 from collections import Counter
 from datetime import UTC
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -164,3 +166,9 @@ def test_a_damaged_log_gives_a_trace_or_a_reason(imported, tmp_path, data):
         assert last == f"requests counted: {counted}"
     else:
         assert summary.why_nothing(importer).startswith("no request was counted")
+
+
+def test_no_pattern_repeats_a_group_possessively():
+    """Python before 3.11.5, as in Debian 12, keeps what a failed last repeat has consumed."""
+    sources = Path(summary.__file__).parent.glob("*.py")
+    assert [path.name for path in sources if re.search(r"\)[*+?]\+", path.read_text("utf-8"))] == []

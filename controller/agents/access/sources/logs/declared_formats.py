@@ -8,10 +8,10 @@ from controller.agents.access.sources.logs.keyed_formats import Entry
 from controller.agents.access.sources.logs.request import QUOTED
 from controller.errors import InputError
 
-_CELL = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
+_CELL = re.compile(r'"((?>(?:[^"]|"")*))"(?!\S)|(\S+)')
 _HOUR = re.compile(r"\s*([0-2]\d):", re.ASCII)
 _DIRECTIVE = re.compile(r"\s*(?:log_format\s+\S+\s+)?(?:escape=\w+\s+)?(.*?);?\s*", re.DOTALL)
-_STRING = re.compile(rf"""'((?:[^'\\]|\\.)*+)'|"({QUOTED})\"""")
+_STRING = re.compile(rf"""'((?>(?:[^'\\]|\\.)*))'|"({QUOTED})\"""")
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
 _PATHS = ("request_uri", "uri", "request")
 _ALIASES = {"document_uri": "uri"}

@@ -17,7 +17,7 @@ from controller.formats.text import NOT_TEXT, evident_encoding
 
 _RECORDS = r'\{\s*"records"\s*:\s*\['
 _DOCUMENT = re.compile(rf"[\s\ufeff]*(?:\[\s*\{{|\{{[ \t]*[\r\n]|{_RECORDS})")
-_BETWEEN_ENTRIES = re.compile(rf"(?:[\s,\[\]}}\ufeff\x1a]|{_RECORDS})*+")
+_BETWEEN_ENTRIES = re.compile(rf"(?:[\s,\[\]}}\ufeff\x1a]|{_RECORDS})*")
 
 
 def numbered_lines(source: str) -> Iterator[tuple[int, str]]:

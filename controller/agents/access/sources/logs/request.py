@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 MAX_LINE = 65_536
 
-QUOTED = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
+QUOTED = r'[^"\\]*+(?>(?:\\.[^"\\]*+)*)'
 """The pattern of the text between two quotes."""
 
 _URL = re.compile(r"[a-zA-Z][a-zA-Z0-9]*://([^/?]*)(.*)")
