@@ -96,8 +96,12 @@ def test_a_reload_adds_prometheus_beside_the_agents(tmp_path, mosquitto):
         )
         wait_until(lambda: peer.replicas("fra") >= 5, "replicas for warsaw")
         wait_until(lambda: abs(run.metric("cdn_demand_requests_per_second") - 1500) < 100)
-        nodes = json.loads(run.get("status.json"))["nodes"]
-        assert [node["evidence"] for node in nodes] == ["measured", "measured"]
+
+        def evidence():
+            return [node["evidence"] for node in json.loads(run.get("status.json"))["nodes"]]
+
+        # The agent's counters already give paris its demand, perhaps before its second scrape.
+        wait_until(lambda: evidence() == ["measured", "measured"], "shares from Prometheus")
         assert run.metric("cdn_demand_source_healthy") == 1
 
 
