@@ -173,3 +173,10 @@ def test_a_plan_held_as_shares_is_checked_without_its_full_array():
     assert faults(CASE, held) == []
     assert "share" not in vars(held)
     assert np.array_equal(held.share, plan().share)
+
+
+def test_a_reserve_is_asked_of_an_empty_site_and_of_a_large_one():
+    case = problem([[1, 2]], [[50]], survive=np.array([True]))
+    assert verdict(case, [[1], [0]], [[[1], [0]]])[0].endswith("want of a replica: s1/c0")
+    case = problem([[1, 2]], [[20_000]], slots=300, survive=np.array([True]))
+    assert verdict(case, [[200], [200]], [[[1], [0]]]) == []

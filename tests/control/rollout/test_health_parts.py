@@ -224,3 +224,9 @@ def test_a_command_is_repeated_each_patience_until_it_is_answered():
         overdue = unanswered.update(FIRST & bool(behind), now)
         seen.append((int(overdue.sum()), int(unanswered.to_repeat(now).sum())))
     assert seen == [(0, 0), (0, 0), (1, 1), (1, 0), (1, 1), (0, 0), (0, 0), (1, 1)]
+
+
+def test_the_loss_of_a_single_replica_empties_its_site(sites):
+    for ready, emptied in ((0, False), (1, False), (0, True), (1, False)):
+        sites.at(0, (ready, 0), goal=(1, 0))
+        assert sites.delivery.emptied[:, 0].tolist() == [emptied, False]

@@ -185,3 +185,21 @@ def test_the_config_says_what_a_fixed_site_has_unless_a_drain_has_taken_it():
     assert Fixed(caches=5, drain=True).following(serving) == (2, 2)
     assert Fixed(drain=True).following(drained) == (0, 0)
     assert Fixed().following(drained) == (2, 2)
+
+
+def test_a_split_that_names_a_site_which_its_proxy_finds_down_is_withheld():
+    world = World().settle(BOTH)
+    down = np.zeros((len(LINKS), 2), dtype=bool)
+    down[LINKS.index[0, AMS]] = True
+    world.fleet.checks = ProxyChecks(LINKS, ~down, down)
+    world.router = EvenRouter()
+    world.router.split = lambda *_: np.array([[1.0, 0], [0, 0], [0, 0]])
+    assert world.unchecked_step() is None
+    assert [breach[:2] for breach in world.rollout.take_breaches()] == [("split", 0)]
+    assert world.rollout.wanted[:, 0].tolist() == [0.5, 0.5, 0] * 2
+
+
+def test_contents_share_the_last_free_slots_of_a_site():
+    world = World().settle([[0, 0]] * 3)
+    world.fleet.draining[AMS], world.goal[AMS] = (1, 0), (2, 2)
+    assert world.step().replicas[AMS].tolist() == [2, 1]
