@@ -113,6 +113,7 @@ class Loop:
             rates = self._without_parts(rates, measured.partial, capacity)
         self._patience_left -= 1
         share, capacity = self._actual.observe(rates, measured, rollout.applied, capacity)
+        self._actual.forget_strays(rollout.split_epochs == NEVER)
         self._staleness.observe(rates, self._goal.replicas, share)
         self._sizes.observe(measured.response_size)
 
@@ -147,6 +148,7 @@ class Loop:
             holding = np.flatnonzero(observed.online & observed.ready.any(axis=1)).tolist()
             self._adopt_sites({j: (int(epochs[j]), observed.ready[j]) for j in holding}, now)
 
+        observed = observed.recalling(rollout.confirmed_epochs)
         before, was_stuck = rollout.sites, self._stuck
         rollout.observe(observed, now)
         sites = rollout.sites
@@ -236,9 +238,10 @@ class Loop:
         rollout = self._rollout
         rollout.reconnected(epoch, now)
         self._adopt_sites(replicas, now)
-        sent = rollout.split_epochs
+        sent = rollout.split_epochs.copy()
         if newer := {node: split for node, split in splits.items() if split[0] > sent[node]}:
             rollout.adopt_splits(newer, now)
+            self._actual.forget_strays(rollout.split_epochs != sent)
             self._guard_inherited()
 
     def view(self, now: float) -> View:

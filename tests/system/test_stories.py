@@ -178,6 +178,19 @@ STORIES = {
         Fault(Kind.BROKER_CRASHES, "nobody", at=25, lasting=5),
         Fault(Kind.CONTROLLER_DIES, at=25, lasting=5),
     ),
+    "a node whose agent's last will was lost in two restarts is planned at the split that it has": (
+        Fleet("two contents"),
+        Fault(Kind.PINNED, "paris", "lon", lasting=30),
+        Fault(Kind.ACCESS_AGENT_DIES, "paris", at=25, lasting=45),
+        Fault(Kind.BROKER_FORGETS, "nobody", at=25, lasting=5),
+        Fault(Kind.CONTROLLER_DIES, at=25, lasting=5),
+    ),
+    "a standby does not take the leader's split for traffic that strays from its own": (
+        Fleet("two contents"),
+        Fault(Kind.STATE_LOST, lasting=5),
+        Fault(Kind.BROKER_RESTARTS, "nobody", lasting=30),
+        Fault(Kind.STANDBY, at=10, lasting=80),
+    ),
     "an outage of the broker does not make a site late with its replicas": (
         Fleet("two contents"),
         Fault(Kind.STANDBY, lasting=10),

@@ -1,6 +1,6 @@
 """What the agents say. Observed state only: nothing here is ever desired."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -71,6 +71,21 @@ class Observed:
             live_epoch=np.full(nodes, NEVER),
             node_online=np.zeros(nodes, dtype=bool),
             node_gone=np.zeros(nodes, dtype=bool),
+        )
+
+    def recalling(self, confirmed: Ints) -> Self:
+        """A node that has `confirmed` splits, and now has no status at all, has lost its agents.
+
+        No last will says so if the broker and the controller have both restarted since.
+        """
+        lost = (self.node_epoch == NEVER) & ~self.node_online & (confirmed != NEVER)
+        if not lost.any():
+            return self
+        return replace(
+            self,
+            node_epoch=np.where(lost, confirmed, self.node_epoch),
+            live_epoch=np.where(lost, confirmed, self.live_epoch),
+            node_gone=self.node_gone | lost,
         )
 
     @property

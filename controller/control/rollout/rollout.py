@@ -157,6 +157,7 @@ class Rollout:
         self._late_nodes.update(
             observed.node_online & (oldest < self._splits.sent) & self._confirm, now
         )
+        self._splits.note_confirmed(live)
         self._splits.note_applied(live if self._confirm else self._splits.sent, now)
         # An agent that is ahead of us obeyed a run whose state is lost, and ignores lower epochs.
         if (observed.site_epoch > self.sent).any() or (live > self._splits.sent).any():

@@ -82,7 +82,9 @@ class SplitsInForce:
         self._listened_at = now
         if (epochs != self._live_epoch).any():
             self._live_epoch, self._applied = epochs.copy(), None
-            self.confirmed = np.maximum(self.confirmed, epochs)
+
+    def note_confirmed(self, epochs: Ints) -> None:
+        self.confirmed = np.maximum(self.confirmed, epochs)
 
     def note_splits(self, nodes: Bools, share: Floats, epoch: int, now: float) -> None:
         # The newest of each history is a view, since most are confirmed before the next split.

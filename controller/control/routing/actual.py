@@ -90,6 +90,15 @@ class ActualSplits:
         lateness = np.divide(late, load, out=np.zeros_like(load), where=load > 0)
         return share, capacity + lateness * (capacity_before - capacity)
 
+    def forget_strays(self, nodes: Bools) -> None:
+        """These [node] were compared with a split that they never had, so nothing has strayed."""
+        self._streak[nodes] = 0
+        if (last := self._strays) and nodes.any():
+            self.deviation = self.deviation * ~nodes[:, None]
+            share = last.share * ~nodes[self._links.node, None]
+            free = np.where(nodes[:, None], 1.0, last.free)
+            self._strays = Held(share, free) if share.any() else None
+
     def _take(self, measured: Measured, rates: Floats, fresh: Bools) -> None:
         links, self._measured, self.measured = self._links, None, measured.by_site & fresh
         # With no counters at all, nothing says that the traffic has left.

@@ -107,7 +107,7 @@ class SplitRouter:
         # Unknown demand looks like none, and would all be sent to the nearest site. After a
         # restart at peak, the split in force is the better guess. So it is for a node that takes
         # no new split.
-        unrouted = ~self.known | (held.free == 0) if held else ~self.known
+        unrouted = ~self.known | (held.free < 1 - WHOLE) if held else ~self.known
         if (unrouted := unrouted & routed).any():
             placed = links.by_node(current)
             # A share for the origin stands too, but only until the content's first counters: a

@@ -203,3 +203,12 @@ def test_contents_share_the_last_free_slots_of_a_site():
     world = World().settle([[0, 0]] * 3)
     world.fleet.draining[AMS], world.goal[AMS] = (1, 0), (2, 2)
     assert world.step().replicas[AMS].tolist() == [2, 1]
+
+
+def test_a_node_that_confirmed_once_and_has_no_status_now_has_lost_its_agents():
+    observed = Observed.unheard(NAMES)
+    recalled = observed.recalling(np.array([7, NEVER]))
+    assert recalled.node_epoch.tolist() == recalled.live_epoch.tolist() == [7, NEVER]
+    assert recalled.node_gone.tolist() == [True, False]
+    observed.node_online[0], observed.node_epoch[1] = True, 3
+    assert observed.recalling(np.array([7, 7])) is observed

@@ -29,6 +29,7 @@ class Splits:
         epochs, self.now = np.array([NEVER, epoch]), at
         if self.restarts:
             self.restart(at)
+        self.record.note_confirmed(epochs)
         self.record.note_applied(epochs, at)
         self.record.release(epochs, LOAD, at)
 
