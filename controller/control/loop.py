@@ -237,12 +237,15 @@ class Loop:
         """
         rollout = self._rollout
         rollout.reconnected(epoch, now)
+        ordered_at = rollout.sent.copy()
         self._adopt_sites(replicas, now)
         sent = rollout.split_epochs.copy()
         if newer := {node: split for node, split in splits.items() if split[0] > sent[node]}:
             rollout.adopt_splits(newer, now)
             self._actual.forget_strays(rollout.split_epochs != sent)
             self._guard_inherited()
+        if (adopted := rollout.sent != ordered_at).any():
+            rollout.doubt_unused(adopted)
 
     def view(self, now: float) -> View:
         rollout, router = self._rollout, self._router()
@@ -432,7 +435,9 @@ class Loop:
                 z=self._z,
                 min_shift=routing.min_shift,
                 follow=None if routing.revise else self._goal.plan,
-                held=self._actual.held(self._rollout.applied, unmoved, self._closed()),
+                held=self._actual.held(
+                    self._rollout.applied, unmoved, self._confirms, self._closed()
+                ),
                 measured=self._actual.load,
                 down=checks.down if checks else None,
                 bits=8 * self._sizes.mean,

@@ -110,7 +110,7 @@ class Engine:
 
     def inherit(self, found: Retained, now: float, wall: float) -> None:
         """Before `adopt`: make room for the names in use that only the broker remembers."""
-        config = with_retiring(self.loop.config, found.in_force(self._config))
+        config = with_retiring(self.loop.config, found.in_force(self._config, self.loop.epoch))
         if config is not self.loop.config:
             self._rebuild(config, now, wall)
         if (drained := self._drained_meanwhile(found)).any():

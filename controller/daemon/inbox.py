@@ -3,11 +3,12 @@
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
 from controller.base.logs import Throttled
-from controller.base.names import Names, is_name
+from controller.base.names import ORIGIN, Names, is_name
 from controller.config import Config, Network
 from controller.control.demand import Meter
 from controller.control.retirement import InForce
@@ -49,23 +50,31 @@ class Retained:
     epoch: int = 0
     """The highest that a controller's status has shown."""
 
-    def in_force(self, config: Config) -> InForce:
-        """A site that has no order and is not in the config was a fixed one, and is left out."""
+    def in_force(self, config: Config, epoch: int) -> InForce:
+        """A site that is only named by a split newer than `epoch` was a fixed one.
+
+        Its size is lost, so it is taken to be the largest, and keeps its traffic until replaced.
+        """
+        sites = [*self.replicas | config.sites]
+        newer = (command.split for command in self.splits.values() if command.epoch > epoch)
+        largest = max(site.max_replicas for site in config.sites.values())
+        lost: dict[str, dict[str, int]] = {}
+        for content, shares in chain.from_iterable(split.items() for split in newer):
+            for site in sorted(shares.keys() - {ORIGIN, *sites}):
+                lost.setdefault(site, {})[content] = largest
         contents = sorted(
             {content for order in self.replicas.values() for content in order.replicas}
             | set(config.contents)
         )
         names = Names(
-            *(
-                tuple(filter(is_name, each))
-                for each in (self.splits, self.replicas | config.sites, contents)
-            )
+            *(tuple(filter(is_name, each)) for each in (self.splits, [*sites, *lost], contents))
         )
-        orders = {site: order.replicas for site, order in self.replicas.items()}
+        orders = {site: order.replicas for site, order in self.replicas.items()} | lost
         replicas = [counts_of(orders.get(site, {}), names) for site in names.sites]
         used = [shares_of(self.splits[node].split, names).any(axis=1) for node in names.nodes]
         fixed = [
-            site in config.sites and config.sites[site].fixed is not None for site in names.sites
+            config.sites[site].fixed is not None if site in config.sites else site in lost
+            for site in names.sites
         ]
         return InForce(
             names,

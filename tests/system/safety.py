@@ -141,8 +141,9 @@ class Safety:
 
     def _check_order(self, site, before, after, config):
         status = self._heard.get(TOPICS.site_status(site), {})
-        ready = status.get("ready", {})
-        added = any(n > max(before.get(c, 0), ready.get(c, 0)) for c, n in after.items())
+        # A crashed broker replays an order that is older than the one which the site has.
+        had = before, status.get("ready", {}), self._world.sites[site].order
+        added = any(all(n > each.get(c, 0) for each in had) for c, n in after.items())
         taken = sum(after.values()) + sum(status.get("draining", {}).values())
         if added and taken > config.sites[site].max_replicas:
             raise Breach(f"an order takes {site} to {taken} replicas, which is over its limit")

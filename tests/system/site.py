@@ -73,6 +73,11 @@ class ManagedSite(FixedSite):
             agent.receive()
             self._reconcile()
 
+    @property
+    def order(self):
+        latest = self._agent.orders.latest
+        return latest.replicas if latest else {}
+
     def work(self):
         news = self._agent.receive() and self._works
         if news:

@@ -177,6 +177,10 @@ class Meter:
                     raise Refused("too_many_reporters", "more than limits.reporters for one node")
                 del reporters[quietest]
             reporters[name] = self._new_reporter(now)
+            # First counters that were lost must not make it look like the heir of another.
+            announced = self.announced.get(self.names.nodes[node], {}).get(name, now)
+            if now - announced <= _AWAITED * self._period:
+                reporters[name].joined = announced
         return reporters[name]
 
     def _new_reporter(self, now: float) -> Reporter:

@@ -105,8 +105,9 @@ class Reporter:
         if span != 0:
             self.shares.report(by_site, gained)
             if np.isfinite(span):
-                span = max(span, 0.0)
-                self.cadence, self.span = min(span, self.span or np.inf), span
+                if span > 0:
+                    self.cadence = min(span, self.span or self.cadence or now - self.arrived)
+                self.span = span = max(span, 0.0)
                 self._live_until = now + _HOLD * max(self._period, min(span, now - self.arrived))
             self.time, self.boot, self.arrived = time, boot, now
         self._valid_until[measured] = self._live_until

@@ -288,7 +288,8 @@ class Rollout:
         if not self._confirm:
             return self._splits.sent
         # A node that has sent neither counters nor a status has no agent to wait for.
-        absent = ~router.reporting & (observed.node_epoch == NEVER)
+        heard = router.reporting | observed.node_online | observed.node_gone
+        absent = ~heard & (observed.node_epoch == NEVER)
         return np.where(absent, self._splits.sent, observed.node_epoch)
 
     def _order(self, goal: Ints, observed: Observed, router: Router) -> Ints:
@@ -338,6 +339,13 @@ class Rollout:
         self._splits.adopt(splits, self.ordered > 0, now)
         self._splits.note_serving(self._reported(), self.epoch)
         self._shift.forget(self.share)
+
+    def doubt_unused(self, sites: Bools) -> None:
+        """An adopted order may be so new that nothing is ready. Only a split shows otherwise."""
+        links = self._links
+        used = links.by_site((self.share > 0) | (self.split_epochs == NEVER)[links.node, None])
+        self._readiness.ready = self._readiness.ready * (used | ~(sites & self._has_agent)[:, None])
+        self._health.presume(self._reported())
 
     def snapshot(self) -> Snapshot:
         return {

@@ -49,14 +49,17 @@ class ActualSplits:
             return self._measured
         return np.where(self.measured[self._links.node], self._measured, applied)
 
-    def held(self, applied: Floats, stuck: Bools, closed: Bools) -> Held | None:
+    def held(self, applied: Floats, stuck: Bools, confirms: Bools, closed: Bools) -> Held | None:
         """The traffic that does not follow new splits. The `stuck` [node] follow none for now.
 
         What they send to a `closed` [site, content] needs room elsewhere, for when they do.
         """
         if not stuck.any():
             return self._strays
-        links, best = self._links, self.best(applied)
+        links = self._links
+        # The last measurement may be from before the split that a node has confirmed.
+        follows = confirms[:, None] & (self._streak < _SAMPLES)
+        best = np.where(follows[links.node], applied, self.best(applied))
         share, free = (self._strays.share, self._strays.free) if self._strays else (0.0, 1.0)
         leaving = best * closed[links.site]
         return Held(
