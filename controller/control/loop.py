@@ -330,11 +330,13 @@ class Loop:
             self._forecast.trust_placement()
 
     def _without_parts(self, rates: Floats, partial: Bools, capacity: Floats) -> Floats:
-        """A first rate that may be only a part is not used, while the node's replicas carry it."""
+        """A rate that may be only a part is used if it has risen, or at first if it overloads."""
         links, share = self.network.links, self._rollout.applied
         over = site_load(links, share, np.nan_to_num(rates)) > capacity
         carried = (links.by_node(share) >= WHOLE) & ~links.by_node((share > 0) & over[links.site])
-        return np.where(partial[:, None] & ~self._staleness.known & carried, np.nan, rates)
+        carried |= (self._rollout.split_epochs == NEVER)[:, None]
+        unused = np.where(self._staleness.known, rates < self._staleness.last, carried)
+        return np.where(partial[:, None] & unused, np.nan, rates)
 
     def _awaits_sites(self, observed: Observed) -> bool:
         """The proxies follow splits of which no record is left, and no site has said what it has.
@@ -441,6 +443,7 @@ class Loop:
                 measured=self._actual.load,
                 down=checks.down if checks else None,
                 bits=8 * self._sizes.mean,
+                guessed=self._forecast.trusts_placement,
                 awaited=self._patience_left > 0 and ~np.asarray(self._staleness.known.any(axis=0)),
             )
         return self._split_router

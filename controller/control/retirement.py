@@ -129,6 +129,6 @@ def _still_reaching(
         site = left.names.sites[j]
         distance = node.distances.get(site)
         if site in sites and (distance is None or limit < distance < math.inf):
-            serves = site not in config.sites if name in config.access_nodes else sites[site].fixed
+            serves = sites[site].drain if name in config.access_nodes else sites[site].fixed
             added[site] = farthest if serves else math.inf
     return node.model_copy(update={"distances": node.distances | added}) if added else node

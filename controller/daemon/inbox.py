@@ -51,11 +51,17 @@ class Retained:
     """The highest that a controller's status has shown."""
 
     def in_force(self, config: Config, epoch: int) -> InForce:
-        """A site that is only named by a split newer than `epoch` was a fixed one.
+        """A name outside the config counts only in a command newer than `epoch`, our own.
 
-        Its size is lost, so it is taken to be the largest, and keeps its traffic until replaced.
+        A site that has a share and no order was a fixed one. Its size is lost, so it is taken to
+        be the largest, and keeps its traffic until it is replaced.
         """
-        sites = [*self.replicas | config.sites]
+        orders = {
+            site: order.replicas
+            for site, order in self.replicas.items()
+            if site in config.sites or order.epoch > epoch
+        }
+        sites = [*orders | config.sites]
         newer = (command.split for command in self.splits.values() if command.epoch > epoch)
         largest = max(site.max_replicas for site in config.sites.values())
         lost: dict[str, dict[str, int]] = {}
@@ -69,7 +75,7 @@ class Retained:
         names = Names(
             *(tuple(filter(is_name, each)) for each in (self.splits, [*sites, *lost], contents))
         )
-        orders = {site: order.replicas for site, order in self.replicas.items()} | lost
+        orders |= lost
         replicas = [counts_of(orders.get(site, {}), names) for site in names.sites]
         used = [shares_of(self.splits[node].split, names).any(axis=1) for node in names.nodes]
         fixed = [

@@ -141,11 +141,16 @@ def _could_carry(world, name, loads):
 
 
 def _still_frozen(world, frozen):
+    """Where no record of the frozen split is left, the origin at least must not get more."""
     for proxy in world.proxies if frozen else ():
         for content, weights in frozen[proxy.name].items():
             sites = weights.keys() - {ORIGIN}
             intact = all(proxy.reaches(proxy.sites[name], content) for name in sites)
             if intact and _steerable(world, proxy, content):
                 now = proxy.weights[content]
-                if any(abs(now.get(name, 0) - share) > 1e-3 for name, share in weights.items()):
+                if world.safety.frozen_split_lost:
+                    changed = now.get(ORIGIN, 0) - weights.get(ORIGIN, 0) > 1e-3
+                else:
+                    changed = any(abs(now.get(s, 0) - share) > 1e-3 for s, share in weights.items())
+                if changed:
                     yield f"{proxy.name} has {now} for {content}, but the pause froze {weights}"

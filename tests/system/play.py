@@ -58,8 +58,8 @@ def _play(world, faults, start):
     while calm < _CALM:
         time = world.now + TICK - start
         active = Active.of(fault for fault in faults if fault.covers(time))
-        if active.has(Kind.PAUSED) and not world.config.paused and _at_rest(world):
-            frozen = {proxy.name: proxy.weights for proxy in world.proxies}
+        if active.has(Kind.PAUSED) and not world.config.paused:
+            frozen = {p.name: p.weights for p in world.proxies} if _at_rest(world) else None
         world.tick(active)
         if _replacement_is_due(world, faults, time):
             for complaint in liveness.misserved(world):

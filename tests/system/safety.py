@@ -59,6 +59,13 @@ class Safety:
         broker = self.seen.only(Kind.BROKER_FORGETS, Kind.BROKER_CRASHES)
         return bool(broker and self.seen.only(Kind.STATE_LOST, Kind.STANDBY, Kind.DISK_FULL))
 
+    @property
+    def frozen_split_lost(self):
+        """Only the controller's state has it, once a failure has changed the retained split."""
+        detour = self.seen != self.seen.only(*HARMLESS)
+        state = self.seen.only(Kind.STATE_LOST, Kind.STANDBY, Kind.DISK_FULL)
+        return self.records_lost or bool(detour and state)
+
     def tick(self):
         self.seen = Active(self.seen | self._world.active)
 

@@ -17,7 +17,7 @@ _CLASH_MEMORY = 60
 _HANDOVER = 6
 """Samples for which a new reporter may have run beside the one that it replaces."""
 _AWAITED = 12
-"""Samples for which an agent that is known only by its status may yet bring counters."""
+"""Samples for which a reporter that has been heard of may yet bring its first rate."""
 
 
 class Measured(NamedTuple):
@@ -109,11 +109,14 @@ class Meter:
         return rates
 
     def _lacks_a_reporter(self, node: int, now: float) -> bool:
-        """Never where the agents only steer, and the counters come from elsewhere."""
+        """One has been heard of lately, and has no rate yet."""
         announced, heard = self.announced.get(self.names.nodes[node], {}), self._nodes[node]
-        awaited = (at for name, at in announced.items() if name not in heard)
-        recent = now - max(awaited, default=-np.inf) <= _AWAITED * self._period
-        return recent and not announced.keys().isdisjoint(heard)
+        since = now - _AWAITED * self._period
+        if any(r.joined >= since and np.isnan(r.rate).all() for r in heard.values()):
+            return True
+        # Agents that only steer, while the counters come from elsewhere, are not waited for.
+        awaited = (at >= since for name, at in announced.items() if name not in heard)
+        return any(awaited) and not announced.keys().isdisjoint(heard)
 
     def _counted(self, reporters: list[Reporter], rate: Floats) -> Floats:
         """[reporter, content]: the part of each rate that counts.

@@ -91,6 +91,10 @@ class CalibratedForecast:
             self._trusting = _YOUNG
             self._forget()
 
+    @property
+    def trusts_placement(self) -> bool:
+        return self._trusting > 0
+
     def next_sample(self) -> DemandForecast:
         """What the split is made for: one step."""
         if self._next is None and self._plans_each_sample:

@@ -1,4 +1,4 @@
-"""Slows the moves that fill a cold cache or empty a drained site. A failure waits for neither."""
+"""Slows the moves that fill a cold cache or empty a drained site."""
 
 import numpy as np
 
@@ -19,12 +19,10 @@ class Ramp:
         self._used_at = np.full(cells, -np.inf)
         self._stepped = np.full(contents, np.nan)
 
-    def step(
-        self, sent: Floats, wanted: Floats, cached: Bools, urgent: Bools, stale: Bools, now: float
-    ) -> Floats:
+    def step(self, sent: Floats, wanted: Floats, cached: Bools, stale: Bools, now: float) -> Floats:
         """The split that is due at `now`, on the way from `sent` to `wanted`.
 
-        The splits that are `urgent` [node, content] go all the way. Only the `stale` contents move.
+        Only the `stale` contents move.
         A site keeps what it has warmed only while there is a replica to hold it, where `cached`.
         """
         links = self._links
@@ -48,9 +46,9 @@ class Ramp:
         pace = np.where(ramping, (now - start) / (self._ends - start), 1.0)
         slowed = np.where(self._draining[links.site], wanted < sent, wanted > sent)
         link, content = np.nonzero(slowed & ramping[links.site])
-        slowest = np.ones(urgent.shape)
+        slowest = np.ones((links.nodes, len(stale)))
         np.minimum.at(slowest, (links.node[link], content), pace[links.site[link], content])
-        part = np.where(urgent, 1.0, slowest)[links.node]
+        part = slowest[links.node]
         return np.where(stale, np.where(part < 1, sent + part * (wanted - sent), wanted), sent)
 
     def snapshot(self) -> Snapshot:

@@ -106,9 +106,11 @@ class Shift:
         share, used = self._route(router, self.wanted, stale, staying, leaving, last_resort)
         self.wanted = share
         if self._ramps:
-            urgent = self._urgent(sites, router, sent, used)
             cached = sites.ready + self._network.fixed > 0
-            share = self._ramp.step(sent, share, cached, urgent, stale, now)
+            share = self._ramp.step(sent, share, cached, stale, now)
+            # A failure never waits. Nor does a node whose room another has already been given.
+            while (urgent := self._urgent(sites, router, share, used) & stale).any():
+                share = np.where(urgent[self._links.node], self.wanted, share)
             lagging = self._links.by_site(share > self.wanted)
             needed = np.ceil(router.needed(share)).astype(np.int64).clip(min=1)
             used = np.maximum(used, np.minimum(needed, sites.ready) * lagging)
@@ -119,6 +121,7 @@ class Shift:
     ) -> tuple[Floats, Ints]:
         """The frozen split, except where it is pinned or points at a replica that is gone.
 
+        Nor is traffic held at the origin once replicas could take it.
         A node that is `unset` has no split on record, and the first that it is given is frozen.
         """
         if not self._paused:
@@ -126,15 +129,15 @@ class Shift:
             self.forget(sent)
         frozen, serving = self.wanted, sites.ready * ~sites.doubted
         revised = router.broken(serving, frozen) | router.pinned(serving, sent) | unset[:, None]
-        if not revised.any():
+        placed = self._links.by_node(frozen)
+        if not (routed := revised | (placed < WHOLE)).any():
             return frozen, sites.ready
-        current, contents = (
-            np.where(revised[self._links.node], sent, frozen),
-            np.asarray(revised.any(axis=0)),
-        )
+        current = np.where(routed[self._links.node], sent, frozen)
+        contents = np.asarray(routed.any(axis=0))
         share, _ = self._route(
             router, current, contents, serving, 0 * serving, sites.ready - serving
         )
+        revised |= routed & (self._links.by_node(share) - placed > 1 - WHOLE)
         if unset.any():
             self.wanted = np.where(unset[self._links.node, None], share, frozen)
         return np.where(revised[self._links.node], share, frozen), sites.ready
@@ -189,14 +192,15 @@ class Shift:
         spare: Ints = np.where(needs_slots, patient + fill(surplus - patient, room), surplus)
         return spare
 
-    def _urgent(self, sites: SiteState, router: Router, sent: Floats, used: Ints) -> Bools:
-        """[node, content]: `sent` loses requests, or sheds some that the wanted split serves."""
-        load = site_load(self._links, sent, router.load)
+    def _urgent(self, sites: SiteState, router: Router, share: Floats, used: Ints) -> Bools:
+        """[node, content]: `share` lags, and loses requests or sheds some that need not be."""
+        load = site_load(self._links, share, router.load)
         saturated = load @ router.replica_bits > self._network.bandwidth
         overloaded = (load > sites.ready) | saturated[:, None]
         sound = np.where(sites.doubted, used, sites.ready) * ~overloaded
-        relieved = self._links.by_node(self.wanted - sent) > 1 - WHOLE
-        urgent: Bools = router.broken(sound, sent) | relieved
+        relieved = self._links.by_node(self.wanted - share) > 1 - WHOLE
+        lags = self._links.by_node(share != self.wanted)
+        urgent: Bools = lags & (router.broken(sound, share) | relieved)
         return urgent
 
     def snapshot(self, sent: Floats) -> Snapshot:

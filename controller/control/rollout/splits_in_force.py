@@ -118,7 +118,9 @@ class SplitsInForce:
             sites = self._links.site[rows]
             self.share[rows], self.sent[node] = share[sites], epoch
             may_use = held[sites] | (share[sites] > 0)
-            self._earlier[node] = [_Replaced(may_use.astype(float), epoch, now)]
+            # The first is the best guess at what a node that is behind has applied.
+            earlier = share[sites], may_use.astype(float)
+            self._earlier[node] = [_Replaced(each, epoch, now) for each in earlier]
 
     def addressed(self, cells: Bools) -> Bools:
         """Those `cells` [site, content] to which a split that may be in force sends traffic."""

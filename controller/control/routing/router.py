@@ -43,6 +43,8 @@ class SplitRouter:
     """[content]: of one response."""
     awaited: Bools | bool = False
     """[content]: its first counters are still to come, so nothing shows whether a pin fits."""
+    guessed: bool = False
+    """The margins are those of a controller that has adopted a placement and has no history."""
 
     @cached_property
     def load(self) -> Floats:
@@ -115,6 +117,10 @@ class SplitRouter:
             whole = (placed >= WHOLE) | ((placed > 0) & ~self.known.any(axis=0))
             stays = unrouted & whole & ~self.broken(serving, current)
             share = np.where(stays[links.node], current, share)
+        if self.guessed:
+            # Nodes would swap sites for a margin that is only a guess, and cannot be had anyway.
+            short = (self.needed(share) > serving * (1 + _SLIVER)).any(axis=0)
+            share = np.where(short & self._carries(serving, current, held), current, share)
         if network.has_pins:
             share = np.where((pinned & contents)[links.node], network.pinned_share, share)
         return share
@@ -134,6 +140,15 @@ class SplitRouter:
             unusable |= self.down
         broken: Bools = links.by_node((share > 0) & unusable)
         return broken
+
+    def _carries(self, serving: Ints, share: Floats, held: Held | None) -> Bools:
+        """[content]: `share` serves all of the plain forecast."""
+        links = self.network.links
+        load = site_load(links, served(links, held, share), self.load)
+        over = load > serving * (1 + _SLIVER)
+        over |= (load @ self.replica_bits > self.network.bandwidth)[:, None]
+        faulty = self.broken(serving, share) | (links.by_node(share) < WHOLE)
+        return ~np.asarray(faulty.any(axis=0) | (over & (load > 0)).any(axis=0))
 
     def _route(self, serving: Ints, current: Floats, contents: Bools, held: Held | None) -> Floats:
         network, links = self.network, self.network.links

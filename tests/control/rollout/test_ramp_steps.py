@@ -21,12 +21,10 @@ class Node:
         self.ramp, self.sent = Ramp(LINKS, self.draining, 1, 100), column(1.0, 0.0)
         self.at(1000, 0)
 
-    def at(self, now, second, cached=True, urgent=False, stale=True):
+    def at(self, now, second, cached=True, stale=True):
         """The share that the second site gets, when it should have `second`."""
         wanted, cached = column(1.0 - second, second), column(True, cached)
-        self.sent = self.ramp.step(
-            self.sent, wanted, cached, column(urgent), np.array([stale]), now
-        )
+        self.sent = self.ramp.step(self.sent, wanted, cached, np.array([stale]), now)
         assert self.sent.sum() == pytest.approx(1)
         return round(self.sent[1, 0], 6)
 
@@ -51,10 +49,6 @@ def test_a_new_goal_is_still_reached_when_the_ramp_ends():
 def test_leaving_a_site_that_still_warms_is_not_slowed():
     node = Node()
     assert [node.at(*step) for step in ((1000, 1), (1050, 1), (1051, 0.1))] == [0, 0.5, 0.1]
-
-
-def test_an_urgent_split_goes_all_the_way():
-    assert Node().at(1010, 0.8, urgent=True) == 0.8
 
 
 def test_a_content_that_is_not_stale_stays_and_makes_up_for_it_later():

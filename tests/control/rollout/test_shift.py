@@ -220,14 +220,21 @@ def test_a_site_stays_warm_only_while_it_has_a_cache(left, fixed, share):
 
 @pytest.mark.parametrize("restart", [False, True])
 def test_a_pause_goes_round_a_failure_and_returns_to_the_frozen_split(restart):
-    steps, router = Steps(sent=(0, 0.5, 0.5)), Nearest(4)
-    assert steps.paused(sites((4, 2, 2)), router) == [0, 0.5, 0.5]
+    steps, router, ready = Steps(sent=(0, 0.5, 0.5)), Nearest(4), cells((4, 2, 2), (1, 0, 0))
+    steps.sent[0, 1] = 1
+    assert steps.paused(sites(ready), router) == [0, 0.5, 0.5]
     assert router.asked == []
-    assert steps.paused(sites((4, 2, 2), doubted=(0, 1, 0)), router) == [1, 0, 0]
+    assert steps.paused(sites(ready, doubted=(0, 1, 0)), router) == [1, 0, 0]
     assert router.asked == [[True, False]]
     if restart:
         steps.restart()
     assert steps.paused(sites((4, 2, 2)), router) == [0, 0.5, 0.5]
+
+
+def test_a_pause_does_not_hold_traffic_at_the_origin_beside_ready_replicas():
+    steps = Steps(sent=(0, 0.5, 0))
+    assert steps.paused(sites((0, 2, 0)), Nearest(8)) == [0, 0.5, 0], "nor does it shed more"
+    assert steps.paused(sites((1, 2, 0)), Nearest(4)) == [0.25, 0.5, 0]
 
 
 def test_in_a_pause_too_a_doubted_site_is_the_last_resort():
