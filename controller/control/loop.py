@@ -144,7 +144,7 @@ class Loop:
         # Adopting publishes to every site, so with nothing else to go on it waits for counters:
         # by then the other sites have reconnected too.
         epochs = np.maximum(observed.site_epoch, 0)
-        if (epochs > rollout.sent).any() and (self._goal.exists or self._staleness.known.any()):
+        if (epochs > rollout.sent).any() and (self._goal.exists or self._knows_demand(observed)):
             holding = np.flatnonzero(observed.online & observed.ready.any(axis=1)).tolist()
             self._adopt_sites({j: (int(epochs[j]), observed.ready[j]) for j in holding}, now)
 
@@ -168,9 +168,9 @@ class Loop:
 
     def due(self, observed: Observed) -> Round | None:
         """The problem to solve now, if any. Call it only while no round is being solved."""
-        if self._trigger is None or self.config.paused or not self._staleness.known.any():
+        if self._trigger is None or self.config.paused:
             return None
-        if self._awaits_sites(observed) or self._awaits_demand(observed):
+        if self._awaits_sites(observed) or not self._knows_demand(observed):
             return None
         trigger, self._trigger, self._samples_since_round = self._trigger, None, 0
         expected = self._with_presumed(self._forecast.horizon())
@@ -348,14 +348,14 @@ class Loop:
         steered = (observed.node_epoch != NEVER).any()
         return bool(steered and not observed.connected.any() and self._staleness.patient)
 
-    def _awaits_demand(self, observed: Observed) -> bool:
-        """A proxy is connected, but its first rate is still to come.
+    def _knows_demand(self, observed: Observed) -> bool:
+        """Not at the start, while the first rate of a connected proxy is still to come.
 
         Its first split would replace its own weights by the nearest site, however small that is.
         """
-        if self._goal.exists or self._samples_with_demand > _FIRST_DEMAND:
-            return False
-        return bool((observed.node_online & ~self._staleness.known.any(axis=1)).any())
+        known = self._staleness.known.any(axis=1)
+        patient = not self._goal.exists and self._samples_with_demand <= _FIRST_DEMAND
+        return bool(known.any() and not (patient and (observed.node_online & ~known).any()))
 
     def _outdated(self, round: Round) -> bool:
         """Whether the config has changed, or a site has failed or come back, since `round`."""

@@ -271,6 +271,16 @@ STORIES = {
         Fault(Kind.STATE_LOST, at=5, lasting=5),
         Fault(Kind.BROKER_RESTARTS, "nobody", at=5, lasting=10),
     ),
+    "a full site keeps the replicas that a node with no agent still uses": (
+        Fleet("two contents"),
+        Fault(Kind.STATE_LOST, lasting=5),
+        Fault(Kind.ACCESS_AGENT_DIES, "paris", at=30, lasting=30),
+    ),
+    "with every record lost, the first splits wait for each connected node's demand": (
+        Fleet("two contents"),
+        Fault(Kind.STATE_LOST, lasting=5),
+        Fault(Kind.BROKER_FORGETS, "nobody", at=5, lasting=5),
+    ),
     "a site that is dropped as a standby takes over serves until it is replaced": (
         Fleet("fixed site"),
         Fault(Kind.STANDBY, at=5, lasting=5),

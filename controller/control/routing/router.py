@@ -52,7 +52,11 @@ class SplitRouter:
 
     @cached_property
     def measured_load(self) -> Floats:
-        return self.measured / self.network.capacity
+        """A node that has lost its agent is counted nowhere, but goes on sending."""
+        counted = self.measured / self.network.capacity
+        if self.held is None:
+            return counted
+        return np.maximum(counted, site_load(self.network.links, self.held.share, self.load))
 
     @cached_property
     def replica_bits(self) -> Floats:
