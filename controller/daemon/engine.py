@@ -19,8 +19,8 @@ from controller.control.retirement import InForce, with_linked, with_retiring
 from controller.control.rollout import Commands, Observed
 from controller.control.view import View
 from controller.daemon.folders import SHADOW_FOLDER
-from controller.daemon.inbox import Retained
 from controller.daemon.outbox import encode
+from controller.daemon.retained import Retained
 from controller.daemon.sources.warm_up import Warmed
 from controller.daemon.store import Store
 from controller.protocol import codec
@@ -46,7 +46,8 @@ class Engine:
     def __init__(self, config: Config, store: Store, *, shadow: bool) -> None:
         self._store, self._shadow = store, shadow
         self._topics = Topics(config.mqtt.prefix)
-        self._cleared: list[Outgoing] = []
+        self._earlier_sites: set[str] = set()
+        self._earlier_nodes: set[str] = set()
         self._has_learned = False
         self.cold = True
         """Started with no learned state, and not yet warmed. It is stored, to outlast a restart."""
@@ -68,7 +69,7 @@ class Engine:
             if config is not self._config:
                 self.loop = self._new_loop(config)
             self.loop.restore_commanded(*commanded, now)
-            self._clear_removed(commanded[1].sites, commanded[1].nodes)
+            self._note_names(commanded[1].sites, commanded[1].nodes)
             log.info("continuing from epoch %d, stored in %s", self.loop.epoch, self._store.folder)
         if learned is None:
             self.loop.trust_placement()
@@ -165,7 +166,7 @@ class Engine:
             c.epoch for c in found.splits.values()
         ]
         self.loop.adopt(replicas, splits, max([found.epoch, *epochs]), now)
-        self._clear_removed(found.replicas, found.splits)
+        self._note_names(found.replicas, found.splits)
 
     def decide(
         self,
@@ -183,7 +184,7 @@ class Engine:
         if messages:
             # Stored first: after a crash, no epoch that was published can be issued again.
             self.save_commanded()
-        messages, self._cleared = messages + self._cleared, []
+        messages += self._clear_removed()
         return Decided([] if self._shadow else messages, verdict, next(iter(rounds), None))
 
     def report(self, now: float) -> tuple[View, list[Reason]]:
@@ -219,7 +220,7 @@ class Engine:
         old, self.loop = self.loop, self._new_loop(config)
         self.loop.restore_commanded(old.commanded(), old.names, now)
         self.loop.restore_learned(old.learned(), old.names, wall)
-        self._clear_removed(old.names.sites, old.names.nodes)
+        self._note_names(old.names.sites, old.names.nodes)
 
     def _new_loop(self, config: Config) -> Loop:
         if self._shadow:
@@ -228,11 +229,19 @@ class Engine:
             config = config.model_copy(update={"rollout": rollout})
         return Loop(config, failover=not self._shadow)
 
-    def _clear_removed(self, sites: Iterable[str], nodes: Iterable[str]) -> None:
-        """Have the broker forget the retained topics of names that have left the config."""
+    def _note_names(self, sites: Iterable[str], nodes: Iterable[str]) -> None:
+        self._earlier_sites.update(sites)
+        self._earlier_nodes.update(nodes)
+
+    def _clear_removed(self) -> list[Outgoing]:
+        """Have the broker forget the retained topics of names that have left the config.
+
+        They are chosen only now, as a name may come back while a standby has nothing to publish.
+        """
         names, topics, gone = self.loop.names, self._topics, []
-        for site in set(sites) - set(names.sites):
+        for site in self._earlier_sites.difference(names.sites):
             gone += [topics.replicas(site), topics.site_status(site)]
-        for node in set(nodes) - set(names.nodes):
+        for node in self._earlier_nodes.difference(names.nodes):
             gone += [topics.split(node), topics.access_status(node)]
-        self._cleared += [Outgoing(topic, b"") for topic in sorted(gone)]
+        self._earlier_sites, self._earlier_nodes = set(), set()
+        return [Outgoing(topic, b"") for topic in sorted(gone)]

@@ -15,8 +15,9 @@ from contextlib import suppress
 
 from controller.config.schema import Mqtt
 from controller.daemon.controls.copies import OverrideCopies
-from controller.daemon.inbox import Inbox, Retained
+from controller.daemon.inbox import Inbox
 from controller.daemon.monitoring.telemetry import Telemetry
+from controller.daemon.retained import Retained
 from controller.protocol.messages import ControllerStatus, Topics
 from controller.protocol.mqtt import Connection, Incoming, Outgoing, stay_connected
 

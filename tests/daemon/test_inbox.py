@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.control.rollout import NEVER
-from controller.daemon.inbox import Inbox, Retained
+from controller.daemon.inbox import Inbox
 from controller.daemon.monitoring.telemetry import Telemetry
+from controller.daemon.retained import Retained
 from controller.protocol.mqtt import Incoming
 from tests.support.configs import config, settings
 

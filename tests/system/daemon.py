@@ -8,9 +8,10 @@ from controller.control.driver import Answer
 from controller.control.placement.greedy import greedy
 from controller.daemon.clock import Clock
 from controller.daemon.engine import Engine
-from controller.daemon.inbox import Inbox, Retained
+from controller.daemon.inbox import Inbox
 from controller.daemon.leadership import REREAD_KEEPALIVES
 from controller.daemon.monitoring.telemetry import Telemetry
+from controller.daemon.retained import Retained
 from controller.protocol.messages import ControllerStatus
 from controller.protocol.mqtt import Outgoing
 from tests.system.broker import TOPICS

@@ -281,6 +281,22 @@ STORIES = {
         Fault(Kind.STATE_LOST, lasting=5),
         Fault(Kind.BROKER_FORGETS, "nobody", at=5, lasting=5),
     ),
+    "a standby does not forget a dropped node that has yet to apply its last split": (
+        Fleet("fixed site"),
+        Fault(Kind.ACCESS_AGENT_DIES, "lyon", lasting=45),
+        Fault(Kind.DEMAND_TRIPLES, "paris", lasting=5),
+        Fault(Kind.NODE_DROPPED, "lyon", at=5, lasting=15),
+        Fault(Kind.STANDBY, at=5, lasting=10),
+        Fault(Kind.DRAINED, "fra", at=35, lasting=5),
+    ),
+    "nor clear its topics for a reload that it saw before it took over": (
+        Fleet("fixed site"),
+        Fault(Kind.DRAINED, "fra", lasting=5),
+        Fault(Kind.DEMAND_TRIPLES, "paris", lasting=5),
+        Fault(Kind.ACCESS_AGENT_DIES, "lyon", at=5, lasting=20),
+        Fault(Kind.STANDBY, at=5, lasting=10),
+        Fault(Kind.NODE_DROPPED, "lyon", at=10, lasting=5),
+    ),
     "a site that is dropped as a standby takes over serves until it is replaced": (
         Fleet("fixed site"),
         Fault(Kind.STANDBY, at=5, lasting=5),
