@@ -66,9 +66,14 @@ def figures(cost, bound, took, outcome):
 
 def after_losing_a_site(path):
     """Runs under either commit. A first plan is in force when its largest site goes."""
-    from controller.solvers.problem_json import read_problem
-    from controller.solvers.process.parent import SolverProcess
-    from controller.solvers.solve import Options
+    try:
+        from controller.solvers.problem_json import read_problem
+        from controller.solvers.process.parent import SolverProcess
+        from controller.solvers.solve import Options
+    except ImportError:  # The first release.
+        from controller.placement.files import read_problem
+        from controller.placement.solve import Options
+        from controller.solving.process import SolverProcess
 
     problem = read_problem(path)
     with SolverProcess() as solver:

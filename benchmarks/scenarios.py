@@ -43,7 +43,7 @@ def measure(scenario, checkout, setting):
         )
         seconds = cpu_seconds() - began
         scored = json.loads(python(checkout, scenario.parent / "rivals.py", scenario, decisions))
-    [own] = json.loads(printed)
+    own = json.loads(printed)[0] if setting else json.loads(printed)
     # The scorer prints five decimals.
     if any(abs(own[name] - scored[name]) > 1e-5 for name in SHARED_FIGURES):
         sys.exit(f"{scenario.name}: simulate says {own}, but the scorer says {scored}")
