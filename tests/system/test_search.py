@@ -14,7 +14,7 @@ from tests.system.story import Fault, Kind
 IN_CI = bool(os.environ.get("REQUIRE_SERVERS"))
 
 
-@pytest.mark.parametrize("seed", range(5) if IN_CI else [0])
+@pytest.mark.parametrize("seed", range(8) if IN_CI else [0])
 def test_no_schedule_ends_in_a_breach(seed):
     played = {}
     search(seed, played, schedules=100 if IN_CI else 8)
