@@ -85,11 +85,8 @@ class SplitRouter:
 
     def pin_waits(self, serving: Ints, current: Floats) -> Bools:
         """A pin waits for its replicas, but once in force it is the operator's word."""
-        network, links, share = self.network, self.network.links, self.network.pinned_share
-        load = site_load(links, share, self.load)
-        over = (load > serving * (1 + _SLIVER)) | (load @ self.replica_bits > network.bandwidth)[
-            :, None
-        ]
+        links, share = self.network.links, self.network.pinned_share
+        over = self._overloaded(serving, site_load(links, share, self.load))
         waiting: Bools = links.by_node((share > 0) & over[links.site])
         waiting |= self.awaited
         waiting &= links.by_node(abs(share - current) > 1 - WHOLE)
@@ -145,12 +142,17 @@ class SplitRouter:
         broken: Bools = links.by_node((share > 0) & unusable)
         return broken
 
+    def _overloaded(self, serving: Ints, load: Floats) -> Bools:
+        """[site, content]: `load` is beyond the replicas, or beyond the site's bandwidth."""
+        saturated = load @ self.replica_bits > self.network.bandwidth
+        over: Bools = (load > serving * (1 + _SLIVER)) | saturated[:, None]
+        return over
+
     def _carries(self, serving: Ints, share: Floats, held: Held | None) -> Bools:
         """[content]: `share` serves all of the plain forecast."""
         links = self.network.links
         load = site_load(links, served(links, held, share), self.load)
-        over = load > serving * (1 + _SLIVER)
-        over |= (load @ self.replica_bits > self.network.bandwidth)[:, None]
+        over = self._overloaded(serving, load)
         faulty = self.broken(serving, share) | (links.by_node(share) < WHOLE)
         return ~np.asarray(faulty.any(axis=0) | (over & (load > 0)).any(axis=0))
 
