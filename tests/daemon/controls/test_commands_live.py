@@ -138,6 +138,8 @@ def test_bad_orders_are_refused_and_the_file_has_the_last_word(tmp_path, mosquit
         Controller(tmp_path, mosquitto.port, sites=sites) as daemon,
     ):
         steering(peer)
+        # If the first plan has heard of paris alone, warsaw starts out at ams.
+        wait_until(lambda: "fra" in peer.split("warsaw"), "traffic at fra")
         for words, code, text in (
             ("drain amz", 2, "did you mean 'ams'"),
             ("pin-split paris video ams=0.5", 2, "sum to 0.5"),
