@@ -259,9 +259,12 @@ class Haproxy:
             return connection.makefile().read()
         return ""
 
-    def weights(self, backend="video"):
+    def servers(self, backend="video"):
         rows = csv.DictReader(self.ask("show stat -1 4 -1").removeprefix("# ").splitlines())
-        return {row["svname"]: int(row["uweight"]) for row in rows if row["pxname"] == backend}
+        return {row["svname"]: row for row in rows if row["pxname"] == backend}
+
+    def weights(self, backend="video"):
+        return {name: int(row["uweight"]) for name, row in self.servers(backend).items()}
 
     def __enter__(self):
         return self.start()

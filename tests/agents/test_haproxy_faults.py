@@ -176,3 +176,60 @@ async def test_the_proxy_survives_a_site_after_the_agent_has_stopped(
         caches["ams"].close()
         wait_until(lambda: ",DOWN," in proxy.ask("show stat -1 4 -1"), "the health check")
         assert answers(proxy.port, 5, "/video") == {survivor: 5}
+
+
+@pytest.fixture
+def with_backups(folder, caches, server):
+    """As in the guide. The site ams2 comes before fra, and may have no replica."""
+
+    def proxy(*names):
+        backups = [
+            f"server {name}-backup {caches[name].address} backup no-check track video/{name}"
+            for name in names
+        ]
+        return Haproxy(folder, {"video": [*CHECKS, *map(server, names), *backups]})
+
+    return proxy
+
+
+def lose(proxy, caches, *names):
+    for name in names:
+        caches[name].close()
+    wait_until(lambda: {proxy.servers()[name]["status"] for name in names} == {"DOWN"}, "checks")
+
+
+async def test_the_proxy_alone_fails_over_to_the_planned_site(caches, with_backups):
+    with with_backups("ams", "ams2", "fra", "origin") as proxy:
+        agent = api(proxy)
+        await agent.apply(split(["fra", "ams2", "origin"], ams=1.0))
+        lose(proxy, caches, "ams")
+        assert answers(proxy.port, 5, "/video") == {"fra": 5}
+        lose(proxy, caches, "fra")
+        assert answers(proxy.port, 3, "/video") == {"origin": 3}
+        counted = (await counter(proxy.socket).count()).by_site
+        assert counted == {"video": {"ams": 0, "ams2": 0, "fra": 5, "origin": 3}}
+
+
+@pytest.mark.parametrize("change", ["another fallback", "no fallback", "no origin", "stop"])
+async def test_a_backup_that_was_passed_over_serves_again(caches, with_backups, change):
+    order = split(["fra", "origin"], ams=1.0)
+    with with_backups("ams", "ams2", "fra", "origin") as proxy:
+        agent = api(proxy)
+        await agent.apply(order)
+        assert proxy.weights()["ams2-backup"] == 0
+        if change == "stop":
+            await agent.steering.leave()
+        elif change == "no origin":
+            lose(proxy, caches, "origin")
+            await agent.apply(order)
+        else:
+            await api(proxy).apply(split(["ams2"] if change == "another fallback" else [], ams=1.0))
+        lose(proxy, caches, "ams")
+        assert answers(proxy.port, 5, "/video") == {"ams2": 5}
+
+
+async def test_no_backup_is_passed_over_unless_the_origin_is_the_last(caches, with_backups):
+    with with_backups("ams", "ams2", "fra") as proxy:
+        await api(proxy).apply(split(["fra", "origin"], ams=1.0))
+        lose(proxy, caches, "ams", "fra")
+        assert answers(proxy.port, 5, "/video") == {"ams2": 5}

@@ -33,6 +33,8 @@ class Server:
     configured: int = 1
     """Its weight in HAProxy's config."""
     has_agent_check: bool = False
+    repeats: str = ""
+    """For a backup, the server of its own backend whose health it tracks."""
 
     @property
     def usable(self) -> bool:
@@ -131,6 +133,7 @@ def _backends(table: str, state: str) -> dict[str, Backend]:
             backend.algorithm, backend.cookie = row.get("algo") or "", row.get("cookie") or ""
             backend.mode = row.get("mode") or ""
         else:
+            tracked_in, _, tracked = (row.get("tracked") or "").partition("/")
             backend.servers[row["svname"]] = Server(
                 # `weight` is lower than what was set while a server is in slow start.
                 weight=int(row.get("uweight") or row["weight"]),
@@ -140,6 +143,7 @@ def _backends(table: str, state: str) -> dict[str, Backend]:
                 address=row.get("addr") or "",
                 requests=max(0, int(row["stot"]) - int(row["wretr"]) - int(row["wredis"])),
                 has_agent_check=bool(row.get("agent_status")),
+                repeats=tracked if row["bck"] == "1" and tracked_in == row["pxname"] else "",
             )
     for row in csv.DictReader(state.splitlines(), delimiter=" "):
         if server := backends.get(row["be_name"], Backend()).servers.get(row["srv_name"]):

@@ -28,8 +28,9 @@ class HaproxySettings(Section):
     def content_of(self, backend: str) -> str:
         return self.backends.get(backend, backend)
 
-    def site_of(self, server: str) -> str:
-        return self.servers.get(server, server)
+    def site_of(self, server: str, repeats: str = "") -> str:
+        """A backup that `repeats` another server is at that server's site."""
+        return self.servers.get(server) or self.servers.get(repeats) or repeats or server
 
 
 class NginxSettings(Reloading):

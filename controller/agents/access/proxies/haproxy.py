@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from controller.agents.access.failover import Health, Pool, Route
 from controller.agents.access.haproxy_api import Backend, RuntimeApi, Server
@@ -16,6 +17,12 @@ _FOLLOWS_WEIGHTS = ("", "roundrobin")
 """A socket at `level user` does not show the method."""
 
 Weights = dict[str, int]
+
+
+class _Backup(NamedTuple):
+    key: str
+    site: str
+    server: Server
 
 
 class Haproxy:
@@ -45,19 +52,22 @@ class Haproxy:
 
     async def apply(self, routes: Mapping[str, Route]) -> None:
         await self._set(
-            {name: self._weights(backend, route) for name, backend, route in self._routed(routes)}
+            {
+                name: self._weights(backend, route) | self._backup_weights(backend, route)
+                for name, backend, route in self._routed(routes)
+            }
         )
 
     async def leave(self, routes: Mapping[str, Route]) -> None:
         """Gives a weight of 1 to a second site where one alone has any, and there is no backup.
 
-        HAProxy then fails over by itself. The configured weights are not restored, because the
-        controller may have removed the replicas that they point at.
+        HAProxy then fails over by itself. Only the backups get their configured weights again,
+        because the controller may have removed the replicas that the others point at.
         """
         await self.observe()
         targets = {}
         for name, backend, route in self._routed(routes):
-            pool = self._pool(name, backend)
+            pool, targets[name] = self._pool(name, backend), _repeated(backend)
             if pool.has_backup or [pool.health[site] for site in pool.serving] != ["up"]:
                 continue
             # The origin always serves. Any other must be one that the proxy's config would use.
@@ -65,7 +75,7 @@ class Haproxy:
             sure = pool.usable & {ORIGIN, *checked} - pool.serving.keys()
             if site := next((s for s in (*route.standby, *checked) if s in sure), None):
                 members = self._sites(backend)[site]
-                targets[name] = {next(key for key in members if members[key].usable): 1}
+                targets[name][next(key for key in members if members[key].usable)] = 1
         await self._set(targets)
 
     def site_of(self, content: str, address: str) -> str | None:
@@ -73,7 +83,7 @@ class Haproxy:
             if self._settings.content_of(name) == content:
                 for key, server in backend.servers.items():
                     if server.address == address:
-                        return self._settings.site_of(key)
+                        return self._settings.site_of(key, server.repeats)
         return None
 
     def _routed(self, routes: Mapping[str, Route]) -> Iterator[tuple[str, Backend, Route]]:
@@ -93,19 +103,25 @@ class Haproxy:
             for site, members in sites.items()
         }
 
+    def _backups(self, backend: Backend) -> list[_Backup]:
+        """In HAProxy's order, with those that only the agent has given a weight of 0."""
+        return [
+            _Backup(key, self._settings.site_of(key, server.repeats), server)
+            for key, server in backend.servers.items()
+            if server.backup and (server.configured if server.repeats else server.weight)
+        ]
+
     def _pool(self, name: str, backend: Backend) -> Pool:
         sites = self._sites(backend)
         health = {site: _health(*members.values()) for site, members in sites.items()}
         # HAProxy turns to its first usable backup once no other server is usable and has a weight.
-        backups = [(key, s) for key, s in backend.servers.items() if s.backup and s.weight]
-        first = next(((key, s) for key, s in backups if s.usable), None) or next(
-            iter(backups), None
-        )
+        backups = self._backups(backend)
+        first = min(backups, key=lambda backup: not backup.server.usable, default=None)
         origin_is_backup = False
-        if first and self._settings.site_of(first[0]) == ORIGIN:
+        if first and first.site == ORIGIN:
             origin_is_backup = health.get(ORIGIN, "down") == "down"
             if origin_is_backup:
-                health[ORIGIN] = _health(first[1])
+                health[ORIGIN] = _health(first.server)
 
         def summed(field: str) -> dict[str, float]:
             return normalised(
@@ -120,7 +136,7 @@ class Haproxy:
             health,
             serving=summed("weight"),
             configured=summed("configured"),
-            has_backup=bool(first and first[1].usable),
+            has_backup=bool(first and first.server.usable),
             origin_is_backup=origin_is_backup,
         )
 
@@ -134,6 +150,22 @@ class Haproxy:
         zeros = {key: 0 for key, server in backend.servers.items() if not server.backup}
         # With no active server in the route, the origin is a backup, and takes over.
         return zeros | (weights(shares, MAX_WEIGHT) if shares else {})
+
+    def _backup_weights(self, backend: Backend, route: Route) -> Weights:
+        """Makes the route's best standby site the first backup, as it has the replicas to spare.
+
+        The order of backups is fixed, so those ahead of it get a weight of 0. That is done only
+        while the origin stands behind it, so that no request is left without a server.
+        """
+        backups = [backup for backup in self._backups(backend) if backup.server.usable]
+        sites = [backup.site for backup in backups]
+        best = next((sites.index(site) for site in route.standby if site in sites), 0)
+        ahead = backups[:best] if ORIGIN in sites[best + 1 :] else []
+        return _repeated(backend) | {
+            backup.key: 0
+            for backup in ahead
+            if backup.server.repeats and backup.site not in route.shares
+        }
 
     async def _set(self, targets: Mapping[str, Weights]) -> None:
         """Returns once HAProxy shows these weights, by backend."""
@@ -154,6 +186,11 @@ class Haproxy:
 
 def _label(backend: str) -> str:
     return f"backend {backend}"
+
+
+def _repeated(backend: Backend) -> Weights:
+    """The configured weights of the backups that the agent may change."""
+    return {key: server.configured for key, server in backend.servers.items() if server.repeats}
 
 
 def _health(*servers: Server) -> Health:

@@ -12,8 +12,8 @@ class HaproxyCounter:
     def __init__(self, socket: str, settings: HaproxySettings) -> None:
         self._api, self._settings = RuntimeApi(socket, settings.unmanaged), settings
         self._boot, self._total = "", 0
-        self._highest: Counter[tuple[str, str]] = Counter()
-        """By backend and server. A retry or a deleted server must not lower a count."""
+        self._highest: Counter[tuple[str, str, str]] = Counter()
+        """By backend, site and server. A retry or a deleted server must not lower a count."""
 
     async def follow(self) -> None:
         """HAProxy keeps the counts itself."""
@@ -31,11 +31,11 @@ class HaproxyCounter:
             requests[self._settings.content_of(name)] += backend.requests
             sizes[self._settings.content_of(name)] += backend.response_bytes
             for key, server in backend.servers.items():
-                self._highest[name, key] = max(self._highest[name, key], server.requests)
+                counted = name, self._settings.site_of(key, server.repeats), key
+                self._highest[counted] = max(self._highest[counted], server.requests)
         by_site: dict[str, dict[str, float]] = {}
-        for (name, key), count in self._highest.items():
+        for (name, site, _), count in self._highest.items():
             sites = by_site.setdefault(self._settings.content_of(name), {})
-            site = self._settings.site_of(key)
             sites[site] = sites.get(site, 0) + count
         return Counters(
             boot=boot, time=time.time(), requests=dict(requests), by_site=by_site, bytes=dict(sizes)
