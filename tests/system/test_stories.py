@@ -333,6 +333,13 @@ STORIES = {
         *RECORDS_LOST,
         Fault(Kind.SITE_AGENTS_DIE, lasting=80),
     ),
+    "a site that only lacked slots is used again as soon as one is free": (
+        Fleet("two contents"),
+        Fault(Kind.BROKER_RESTARTS, "nobody", lasting=5),
+        Fault(Kind.STATE_LOST, lasting=5),
+        Fault(Kind.PROXY_REFUSES, "paris", lasting=80),
+        Fault(Kind.HUGE_COUNT, "paris", at=15, lasting=5),
+    ),
 }
 
 

@@ -35,6 +35,9 @@ class Delivery:
         self._crashed = np.zeros(cells)
         self._crashing = np.zeros(cells, dtype=bool)
         self._crashed_at = -np.inf
+        self._lacked_slots = np.zeros(cells, dtype=bool)
+        """It is stalled although it delivered all that could be ordered."""
+        self._slots_ordered: Ints = np.zeros(cells[0], dtype=np.int64)
         self.troubled = False
         """Some site is stalled."""
 
@@ -59,8 +62,11 @@ class Delivery:
             crashing &= self._crashed > _CRASHES
 
         # A goal that cannot even be ordered, as its slots never come free, is as good as late.
+        # The site is not to blame for that, so it starts afresh once a slot is given up.
+        slots_before, self._slots_ordered = self._slots_ordered, ordered.sum(axis=1)
+        freed = self._lacked_slots & (self._slots_ordered < slots_before)[:, None]
         waiting, progress = (goal > ready) & asked[:, None], ready > before
-        since = np.where(progress, now, np.fmin(self.waiting_since, now))
+        since = np.where(progress | freed, now, np.fmin(self.waiting_since, now))
         self.waiting_since = np.where(waiting, since, np.nan)
         late = now - self.waiting_since > self._patience
 
@@ -79,11 +85,12 @@ class Delivery:
         # would go round the bad sites, and never reach a good one further away.
         trying = (waiting & ~self.stalled).any(axis=0)
         retried = self._back_off.due(now) & ~trying
-        self._back_off.end(retried | (progress & ~self._crashing), now)
+        self._back_off.end(retried | freed | (progress & ~self._crashing), now)
         failed = (late | crashing) & ~self.stalled
         self._back_off.start(failed, now)
         self._back_off.renew(self.stalled & failed.any(axis=0), now)
         self._crashing = self.stalled & (self._crashing | crashing)
+        self._lacked_slots = np.where(failed, ready >= ordered, self._lacked_slots & self.stalled)
         self.delivered = np.where(failed, ready, np.minimum(self.delivered, ready))
         self.troubled = bool(self.stalled.any())
 
