@@ -14,8 +14,7 @@ import dns.rcode
 
 from controller.agents.access.settings import AccessSettings
 from controller.formats.documents import load_model
-from examples.edge.stack import free_ports
-from tests.support.servers import accepts, program, stop, wait_until
+from tests.support.servers import accepts, free_ports, program, stop, wait_until
 
 SHIPPED = Path(__file__).parents[2] / "config/access/dns"
 SCHEMA = Path("/usr/share/pdns-backend-sqlite3/schema/schema.sqlite3.sql")

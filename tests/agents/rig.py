@@ -16,8 +16,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import paho.mqtt.client as paho
 
 from controller.agents.access.steering import Steering
-from examples.edge.stack import free_ports
-from tests.support.servers import CLI, Service, accepts, program, stop, wait_until
+from tests.support.servers import CLI, Service, accepts, free_ports, program, stop, wait_until
 
 NGINX_TEMP = "".join(
     f"{kind}_temp_path temp;" for kind in ("client_body", "proxy", "fastcgi", "scgi", "uwsgi")

@@ -13,11 +13,10 @@ import pytest
 from controller.agents.access.addresses import Socket
 from controller.agents.access.dns_settings import SteeredName
 from controller.agents.access.proxies.dns import Dns, records
-from examples.edge.stack import free_ports
 from tests.agents.dns_rig import IPS, NAME, SHIPPED, PowerDns, Unbound, subnets
 from tests.agents.live_steering import LiveSteered, assert_refused, split
 from tests.agents.rig import Agent, Cache
-from tests.support.servers import BROKEN_JSON_REPLIES, BrokenServer, stop, wait_until
+from tests.support.servers import BROKEN_JSON_REPLIES, BrokenServer, free_ports, stop, wait_until
 
 FEW = subnets(40)
 

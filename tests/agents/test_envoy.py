@@ -18,11 +18,17 @@ from controller.agents.access.settings import AccessSettings
 from controller.agents.access.sources.envoy import EnvoyCounter
 from controller.errors import OperationError
 from controller.formats.documents import load_model
-from examples.edge.stack import free_ports
 from tests.agents.live_steering import LiveSteered, assert_refused, split
 from tests.agents.rig import Agent, answers, get, named_servers
 from tests.support.live import Controller
-from tests.support.servers import BROKEN_JSON_REPLIES, BrokenServer, program, stop, wait_until
+from tests.support.servers import (
+    BROKEN_JSON_REPLIES,
+    BrokenServer,
+    free_ports,
+    program,
+    stop,
+    wait_until,
+)
 
 SHIPPED = Path(__file__).parents[2] / "config/access/envoy"
 GUIDE = Path(__file__).parents[2] / "docs/envoy.md"

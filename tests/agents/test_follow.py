@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from controller.agents.access.log_settings import Logs, Rule
 from controller.agents.access.sources.logs.follow import Follower, LogCounter
 from controller.errors import OperationError
-from examples.edge.stack import free_ports
 from tests.agents.rig import Haproxy, Nginx, answers, get
-from tests.support.servers import wait_until
+from tests.support.servers import free_ports, wait_until
 
 LINE = '{"path": "/v/1"}\n'
 

@@ -7,9 +7,9 @@ from contextlib import suppress
 
 import yaml
 
-from examples.edge.stack import free_ports, guide_defaults
+from examples.edge.stack import guide_defaults
 from tests.agents.rig import Agent, Haproxy, Nginx, get, viewers
-from tests.support.servers import CLI, Service, wait_until
+from tests.support.servers import CLI, Service, free_ports, wait_until
 
 CACHES = "ams1", "ams2", "fra1"
 HOSTS = {"video.example.com": "/clip", "www.example.com": "/img/logo", "api.example.com": "/v1"}

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from examples.edge.stack import free_ports, guide_defaults
+from examples.edge.stack import guide_defaults
 from tests.agents.rig import Haproxy, get, viewers
-from tests.support.servers import CLI, Service, cli, wait_until
+from tests.support.servers import CLI, Service, cli, free_ports, wait_until
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "haproxy.md").read_text()
 COMMANDS = "".join(re.findall(r"(?s)```sh\n(.*?)```", GUIDE)).splitlines()

@@ -4,8 +4,8 @@ from controller.agents.access.settings import AccessSettings
 from controller.cli import main
 from controller.config.load import load_config
 from controller.formats.documents import load_model
-from examples.edge.stack import free_ports
 from tests.agents.rig import Haproxy
+from tests.support.servers import free_ports
 
 
 @pytest.fixture

@@ -10,9 +10,8 @@ import pytest
 from controller.agents.access.proxies import nginx as steering
 from controller.agents.access.settings import NginxSettings
 from controller.protocol.messages import SplitCommand
-from examples.edge.stack import free_ports
 from tests.agents.rig import Nginx, Steered, answers, named_servers
-from tests.support.servers import wait_until
+from tests.support.servers import free_ports, wait_until
 
 SPLIT = SplitCommand(epoch=1, split={"video": {"ams": 0.7, "fra": 0.3, "origin": 1e-9}})
 

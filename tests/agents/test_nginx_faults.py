@@ -13,10 +13,9 @@ from controller.agents.access.proxies import proxy_for
 from controller.agents.access.settings import AccessSettings, ProbeSettings
 from controller.agents.access.sources import source_for
 from controller.protocol.messages import SplitCommand
-from examples.edge.stack import free_ports
 from tests.agents.rig import Cache, Nginx, Steered, answers, get
 from tests.agents.test_nginx import wait_for_new_workers_alone
-from tests.support.servers import wait_until
+from tests.support.servers import free_ports, wait_until
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "agents.md").read_text()
 STYLES = pytest.mark.parametrize("style", ["upstream", "split_clients"])

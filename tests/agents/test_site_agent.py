@@ -13,9 +13,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from examples.edge.stack import free_ports, kill_site
+from examples.edge.stack import kill_site
 from tests.agents.rig import Agent, get
-from tests.support.servers import accepts, cli, program, stop, wait_until
+from tests.support.servers import accepts, cli, free_ports, program, stop, wait_until
 
 EXAMPLE = Path(__file__).parents[2] / "config" / "site"
 ORDERS, STATUS = "sites/ams/replicas", "sites/ams/status"

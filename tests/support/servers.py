@@ -1,5 +1,6 @@
 """Real servers for tests, each on a free loopback port and stopped by the test that started it."""
 
+import itertools
 import os
 import shutil
 import socket
@@ -10,10 +11,13 @@ import sysconfig
 import threading
 import time
 from contextlib import contextmanager, suppress
+from functools import cache
 
 import pytest
 
 CLI = [sys.executable, "-m", "controller"]
+_BLOCKS = range(61_000, 65_400, 200)
+"""Of ports. Above those that Linux gives to outgoing connections and to a bind to port 0."""
 
 
 def program(name):
@@ -27,10 +31,32 @@ def program(name):
     return path
 
 
+@cache
+def _own_block():
+    """A claim that lasts as long as this process, and the ports that it covers, in a cycle."""
+    claim = socket.socket(socket.AF_UNIX)
+    for first in _BLOCKS:
+        with suppress(OSError):
+            claim.bind(f"\0cdn-test-ports-{first}")
+            return claim.detach(), itertools.cycle(range(first, first + _BLOCKS.step))
+    raise RuntimeError("other test processes hold every block of ports")
+
+
+def free_ports(count):
+    """The first of `count` ports that nothing else takes before a server binds, or restarts."""
+    _, ports = _own_block()
+    for _ in range(_BLOCKS.step):
+        chosen = list(itertools.islice(ports, count))
+        if chosen == sorted(chosen):
+            with suppress(OSError):
+                for port in chosen:
+                    socket.create_server(("127.0.0.1", port)).close()
+                return chosen[0]
+    raise RuntimeError(f"this process has no {count} free ports in a row")
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    return free_ports(1)
 
 
 def wait_until(condition, what="the condition", timeout=60):
