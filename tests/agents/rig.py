@@ -12,6 +12,7 @@ import threading
 from collections import Counter, defaultdict
 from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import paho.mqtt.client as paho
 
@@ -142,6 +143,16 @@ def viewers(port, paths):
         thread.join()
 
 
+def accepting_workers(master):
+    """How many workers of an nginx have not been told to leave."""
+    count = 0
+    for pid in Path(f"/proc/{master}/task/{master}/children").read_text().split():
+        with suppress(OSError):
+            title = Path(f"/proc/{pid}/cmdline").read_bytes()
+            count += b"shutting down" not in title
+    return count
+
+
 class Nginx:
     """Runs the given `http` block."""
 
@@ -156,7 +167,8 @@ class Nginx:
     def __enter__(self):
         command = [*self.command, "-g", "daemon off;"]
         self.process = subprocess.Popen(command, start_new_session=True)
-        wait_until(lambda: accepts(self.port), "nginx")
+        # It listens before it writes the pid file that a reload needs. Workers come after both.
+        wait_until(lambda: accepts(self.port) and accepting_workers(self.process.pid), "nginx")
         return self
 
     def __exit__(self, *_):

@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 from examples.edge.stack import kill_site
-from tests.agents.rig import Agent, get
+from tests.agents.rig import Agent, accepting_workers, get
 from tests.support.servers import accepts, cli, free_ports, program, stop, wait_until
 
 EXAMPLE = Path(__file__).parents[2] / "config" / "site"
@@ -93,6 +93,11 @@ class Site:
         ready = {"video": video, "images": images}
         self.controller.wait_for(STATUS, online=True, epoch=self._epoch, ready=ready)
 
+    def wait_for_the_new_list_alone(self):
+        """On a busy machine, the balancer's old worker may accept for longer than `settle`."""
+        master = int((self.state / "balancer/nginx.pid").read_text())
+        wait_until(lambda: accepting_workers(master) == 1, "the old worker to stop accepting")
+
     def listening(self):
         return [port for port in self.ports if accepts(port)]
 
@@ -119,6 +124,7 @@ def test_ready_only_after_prefetch_and_stopped_only_after_its_requests(site):
         assert get(site.port, "/healthz")[0] == 200
         prefetch.set()
         site.wait_for_ready(video=1, images=1)
+        site.wait_for_the_new_list_alone()
         assert get(site.port, "/video/intro.mp4")[2]["X-Cache"] == "HIT"
 
         viewer = viewers.submit(get, site.port, "/video/long")
@@ -140,6 +146,7 @@ def test_the_origin_sees_the_host_of_the_client_and_hosts_share_no_object(site):
     site.order(video=1)
     with site.running():
         site.wait_for_ready(video=1)
+        site.wait_for_the_new_list_alone()
         for path, host in ("/video/a", "a.test"), ("/video/a", "b.test:8080"), ("/images/a", "c"):
             assert get(site.port, path, {"Host": host})[0] == 200
             assert site.origin.hosts[path] == host
