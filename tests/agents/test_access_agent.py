@@ -39,7 +39,7 @@ def test_from_shadow_mode_through_reloads(folder, controller, proxy):
     with agent_for(folder, controller.port, "--haproxy", proxy.socket) as agent:
         answers(proxy.port, 30, "/video")
         boot = controller.wait_for(COUNTERS, requests={"video": 30})["boot"]
-        assert controller.latest(STATUS) == {"online": True}
+        assert controller.wait_for(STATUS, online=True) == {"online": True}
         assert proxy.weights() == UNTOUCHED
 
         controller.send(SPLIT, all_to("ams", 7))
