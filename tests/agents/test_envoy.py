@@ -38,7 +38,7 @@ EXAMPLES = {"ams": "192.0.2.10", "ams2": "192.0.2.11", "fra": "192.0.2.20", "ori
 class Envoy:
     """The shipped files, with loopback addresses. `without` are keys to take from the cluster."""
 
-    def __init__(self, folder, addresses, cluster="video", without=(), checks="0.1s"):
+    def __init__(self, folder, addresses, cluster="video", without=(), checks="0.1s", wait="2s"):
         self.port = free_ports(2)
         self.admin, self.config = self.port + 1, folder / "agent.yaml"
         self.file, self._bootstrap = folder / f"{cluster}.json", folder / "bootstrap.yaml"
@@ -49,6 +49,7 @@ class Envoy:
             "0.0.0.0, port_value: 10000": f"127.0.0.1, port_value: {self.port}",
             "9901": str(self.admin),
             "interval: 1s": f"interval: {checks}",
+            " timeout: 2s": f" timeout: {wait}",
             "cluster: video": f"cluster: '{cluster}'",
             "name: video": f"name: '{cluster}'",
             '"video"': f'"{cluster}"',
@@ -217,7 +218,7 @@ async def test_the_agent_divides_a_dead_sites_share_and_reports_it(envoy, caches
 async def test_a_new_site_is_not_down_before_its_first_check(folder, caches):
     with BrokenServer(None) as slow:
         addresses = {name: cache.address for name, cache in caches.items()}
-        with Envoy(folder, addresses | {"ams": slow.address}) as envoy:
+        with Envoy(folder, addresses | {"ams": slow.address}, wait="600s") as envoy:
             ams, fra = (envoy.settings.contents["video"][site][:1] for site in ("ams", "fra"))
             agent = envoy.steered(contents={"video": {"ams": ams, "fra": fra}})
             await agent.write(split(1, [], ams=1))
@@ -265,6 +266,8 @@ async def test_a_file_that_envoy_does_not_load_is_put_back(folder, envoy, monkey
     before = envoy.file.read_text()
     (folder / "wrong").mkdir()
     agent = envoy.steered(folder=folder / "wrong", timeout=0.5)
+    # Only the wait for the file is to be short, and not that for each answer of a busy Envoy.
+    monkeypatch.setattr(agent.proxy, "_api", steering.AdminApi(envoy.settings))
     assert "wrong/video.json does not exist" in (await agent.step()).problems[0]
     assert "video.json: No such file" in await agent.refusal(split(1, ams=1))
     (unwatched := folder / "wrong/video.json").write_text(before)
