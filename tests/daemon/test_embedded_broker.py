@@ -36,8 +36,11 @@ def assert_controls(run):
 
 def test_a_broker_that_dies_is_restarted_and_readiness_tells(run):
     assert_controls(run)
-    os.kill(broker_of(run), signal.SIGKILL)
-    with wait_until(lambda: listener(run.port), "the port to be free"):
+    # Frozen, the daemon cannot restart the broker before the port is taken.
+    with run.frozen():
+        os.kill(broker_of(run), signal.SIGKILL)
+        taken = wait_until(lambda: listener(run.port), "the port to be free")
+    with taken:
         wait_until(lambda: run.status("readyz") == 503, "the daemon to be unready")
         run.wait_for_log("cannot start the embedded broker on port")
         assert (run.status("readyz"), run.status("healthz")) == (503, 200)

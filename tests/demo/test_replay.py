@@ -110,6 +110,8 @@ async def test_a_lost_message_does_not_hang_the_replay(tmp_path, monkeypatch, ca
 
 async def test_the_death_of_the_broker_ends_the_replay(tmp_path, monkeypatch):
     monkeypatch.setattr(replay_module, "_PATIENCE", 0.5)
+    # Or the daemon might replace the broker before so short a patience is counted out.
+    monkeypatch.setattr("controller.daemon.embedded_broker._CHECK_PERIOD", 3600)
     brokers, start = [], Broker.start
     monkeypatch.setattr(
         Broker, "start", lambda self, **options: brokers.append(start(self, **options))
