@@ -8,7 +8,8 @@ from controller.solvers.process import parent
 from controller.solvers.process.parent import SolverFailed, SolverProcess
 from controller.solvers.solve import Options
 from tests.support.problems import scattered
-from tests.support.solvers import misbehave
+from tests.support.servers import wait_until
+from tests.support.solvers import REPORTED, misbehave
 
 CASE = scattered(1, 6, 3, 2)
 
@@ -17,6 +18,18 @@ CASE = scattered(1, 6, 3, 2)
 def solver():
     with SolverProcess(misbehave) as solver:
         yield solver
+
+
+@pytest.fixture
+def report_in_time(monkeypatch, caplog):
+    """No deadline passes until the child has reported, however long a busy machine delays that."""
+    ring = parent._Deadline.ring
+
+    def ring_after_the_report(deadline):
+        wait_until(lambda: REPORTED in caplog.text, "the report")
+        ring(deadline)
+
+    monkeypatch.setattr(parent._Deadline, "ring", ring_after_the_report)
 
 
 def ask(solver, deeds="", time_limit=None):
@@ -37,8 +50,8 @@ def test_warm_state_stays_in_the_child(solver):
     ("deeds", "outcome"),
     [("report hang", "overrun"), ("report crash", "interrupted"), ("report lie", "interrupted")],
 )
-def test_the_last_sound_plan_outlives_a_failure(solver, deeds, outcome):
-    solution = ask(solver, deeds, time_limit=1)
+def test_the_last_sound_plan_outlives_a_failure(solver, report_in_time, deeds, outcome):
+    solution = ask(solver, deeds, time_limit=1 if "hang" in deeds else None)
     assert (solution.outcome, solution.plan.cost) == (outcome, greedy(CASE).cost)
     assert ask(solver).outcome == "converged"
 
@@ -58,7 +71,7 @@ def test_closing_ends_a_solve(solver):
         until_done(threads.submit(ask, solver, "hang"), solver.close)
 
 
-def test_a_solver_that_ignores_a_stop_is_stopped(solver, monkeypatch):
+def test_a_solver_that_ignores_a_stop_is_stopped(solver, report_in_time, monkeypatch):
     monkeypatch.setattr(parent, "_STOP_GRACE", 0.5)
     with ThreadPoolExecutor() as threads:
         solution = until_done(threads.submit(ask, solver, "report hang"), solver.stop_early)

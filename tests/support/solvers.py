@@ -1,11 +1,15 @@
 """Stand-ins for the solver, which its child process imports by name."""
 
+import logging
 import os
 import time
 from dataclasses import replace
 
 from controller.control.placement.greedy import greedy
 from controller.solvers.solve import Solution
+
+REPORTED = "a plan was reported"
+"""Reaches the parent's log after the plan itself has reached the parent."""
 
 
 def misbehave(problem, options, warm, report):
@@ -14,6 +18,7 @@ def misbehave(problem, options, warm, report):
     for deed in (options.scheduler or "").split():
         if deed == "report":
             report(plan)
+            logging.getLogger("controller").warning(REPORTED)
         elif deed == "hang":
             time.sleep(600)
         elif deed == "crash":
