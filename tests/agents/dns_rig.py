@@ -27,9 +27,9 @@ def subnets(count, first=10):
 
 
 class NameServer:
-    def resolve(self, client, kind="A"):
+    def resolve(self, client, kind="A", name=NAME):
         """The addresses that a client in this /24 is given, and for how long."""
-        question = dns.message.make_query(NAME, kind, options=[dns.edns.ECSOption(client, 24)])
+        question = dns.message.make_query(name, kind, options=[dns.edns.ECSOption(client, 24)])
         reply = dns.query.udp(question, "127.0.0.1", 30, self.port)
         assert reply.rcode() == dns.rcode.NOERROR, reply
         return [each.to_text() for rrset in reply.answer for each in rrset], (
@@ -75,6 +75,7 @@ class PowerDns(NameServer):
             f"api-key={KEY}",
             "security-poll-suffix=",
             "lua-health-checks-interval=1",
+            "queue-limit=30000",  # By default it drops a query that a pause has held for 1.5 s.
             "disable-syslog=yes",
             "loglevel=3",
             *self.flags,
@@ -88,6 +89,19 @@ class PowerDns(NameServer):
         with suppress(OSError, dns.exception.Timeout):
             question = dns.message.make_query(ZONE, "SOA")
             return dns.query.udp(question, "127.0.0.1", 0.1, self.port) and accepts(self.port + 1)
+
+    def wait_for_checks(self, port):
+        """Until it has found every site up. Before that, one that it checked first gets all."""
+        name, closed = f"checks.{ZONE}", "127.0.0.99"
+        # It keeps a result for each set of options, so these are the agent's. While it has no
+        # result at all it gives every address, which the closed one shows.
+        addresses = ", ".join(f"'{ip}'" for ip in (*IPS.values(), closed))
+        options = "{selector='all', backupSelector='all'}"
+        self.put(name, "LUA", f'A "ifportup({port}, {{{addresses}}}, {options})"')
+        wait_until(
+            lambda: set(self.resolve("10.0.0.0", name=name)[0]) == set(IPS.values()), "the checks"
+        )
+        self.put(name, "LUA")
 
     def config(self, port):
         """The shipped config of the agent, for sites on loopback at `port`."""

@@ -36,8 +36,9 @@ def caches():
 
 
 @pytest.fixture
-def pdns(folder, request):
+def pdns(folder, caches, request):
     with PowerDns(folder, *getattr(request, "param", ())) as server:
+        server.wait_for_checks(caches["ams"].port)
         yield server
 
 
@@ -68,9 +69,9 @@ def test_clients_that_honour_the_ttl_lose_no_request_in_a_drain(
 
     def all_clients_ask():
         for client in FEW:
-            if time.monotonic() >= held.get(client, ("", 0))[1]:
+            if (asked := time.monotonic()) >= held.get(client, ("", 0))[1]:
                 addresses, ttl = unbound.resolve(client)
-                held[client] = addresses[0], time.monotonic() + ttl
+                held[client] = addresses[0], asked + ttl
             with closing(HTTPConnection(held[client][0], port, timeout=30)) as connection:
                 connection.request("GET", "/video/1")
                 served[connection.getresponse().read().decode()] += 1
@@ -276,7 +277,8 @@ async def test_no_change_is_made_that_could_not_be_queried(pdns, caches):
     for reply, cause in [(b"", "empty or malformed"), (b"\0\3abc", "malformed"), (None, "within")]:
         with BrokenServer(reply) as server:
             ip, port = server.address.split(":")
-            node = Node(pdns, caches, servers=[Socket(ip, int(port))], timeout=1)
+            timeout = 1 if reply is None else 30
+            node = Node(pdns, caches, servers=[Socket(ip, int(port))], timeout=timeout)
             assert cause in await node.refusal(split(2, ams=1))
         assert pdns.records() == before
 
@@ -286,7 +288,7 @@ async def test_steering_resumes_when_powerdns_is_back(pdns, caches):
     await node.write(split(1, fra=1))
     stop(pdns.process)
     assert "Cannot connect" in await node.refusal(split(2, ams=1))
-    pdns.start()
+    pdns.start().wait_for_checks(caches["ams"].port)
     assert set(pdns.sites(FEW)) == {"fra"}
     await node.until(split(2, ams=1), epoch=2)
     assert set(pdns.sites(FEW)) == {"ams"}
