@@ -95,6 +95,11 @@ class Loop:
         return self._rollout.epoch
 
     @property
+    def has_goal(self) -> bool:
+        """Until then, what the sites already hold may be unknown."""
+        return self._goal.exists
+
+    @property
     def wake_at(self) -> float | None:
         """When a step is due although no sample or status has come."""
         return self._rollout.wake_at

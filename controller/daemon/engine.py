@@ -95,7 +95,8 @@ class Engine:
         if unlinked := self.loop.unlinked:
             self._rebuild(with_linked(self.loop.config, self.loop.names, unlinked), now, wall)
         names, config = self.loop.names, self._config
-        if names.shape == (len(config.access_nodes), len(config.sites), len(config.contents)):
+        configured = len(config.access_nodes), len(config.sites), len(config.contents)
+        if names.shape == configured or not self.loop.has_goal:
             return
         silent = compress(names.nodes, self.loop.view(now).fresh.sum(axis=1) == 0)
         self._silent_since = {node: self._silent_since.get(node, now) for node in silent}

@@ -19,9 +19,18 @@ def replicas(world):
         for proxy in world.proxies
         for site in proxy.sites.values()
         for content in site.serving
-        if proxy.reaches(site, content)
+        if proxy.reaches(site, content) and not _unrecorded(world, site.name)
     }
     return sum(site.serving[content] for site, content in reached)
+
+
+def _unrecorded(world, name):
+    """The site is not in the config, and nothing shows that a controller ever gave it an order.
+
+    A misnamed agent looks the same, and its replicas serve another name's traffic. They must stay.
+    """
+    no_store = world.safety.seen.only(Kind.BROKER_FORGETS) or not world.fleet.settled
+    return name not in world.config.sites and world.safety.records_lost and bool(no_store)
 
 
 def complaints(world, fresh, frozen):
@@ -111,7 +120,7 @@ def _disobeyed(world):
         return
     for site in world.managed:
         settings = config.sites.get(site.name)
-        if settings is None and world.safety.records_lost:
+        if _unrecorded(world, site.name):
             continue
         most = 0 if settings is None or settings.drain else settings.max_replicas
         if len(site.replicas) > most:

@@ -47,3 +47,22 @@ def test_a_dropped_site_that_never_answers_is_forgotten_in_the_end():
     world, recovery = play(Fleet(), Fault(Kind.SITE_DIES, "ams"), Fault(Kind.SITE_DROPPED, "ams"))
     assert TOPICS.replicas("ams") not in world.broker.retained
     assert FORGET_AFTER < recovery <= FORGET_AFTER + 90
+
+
+def test_a_dropped_site_is_not_forgotten_before_its_own_word_is_adopted():
+    old_store = Fault(Kind.BROKER_CRASHES, "nobody", at=10, lasting=5)
+    world, _ = play(
+        Fleet(),
+        Fault(Kind.BROKER_RESTARTS, "nobody", lasting=5),
+        Fault(Kind.SITE_DROPPED, "ams"),
+        Fault(Kind.STATE_LOST, at=10, lasting=5),
+        old_store,
+    )
+    assert not world.sites["ams"].replicas
+
+
+def test_a_site_with_no_record_of_an_order_keeps_its_replicas():
+    lost = Fault(Kind.BROKER_FORGETS, "nobody", lasting=5), Fault(Kind.STATE_LOST, lasting=5)
+    world, _ = play(Fleet(), Fault(Kind.SITE_DROPPED, "ams"), *lost)
+    assert {site for site, _ in world.loads()} == {"fra"}
+    assert len(world.sites["ams"].replicas) == world.safety.settled
