@@ -1,5 +1,7 @@
 """A short form of `make demo-edge`."""
 
+import asyncio
+
 import pytest
 
 from controller.errors import OperationError
@@ -22,7 +24,9 @@ async def test_no_request_is_lost_to_a_change(programs):
     with stack.Stack(PACE.sample_period, PACE.solver) as servers:
         outcome = await Scenario(servers, PACE, print).run()
         port = servers.ports[outcome.phases["then a site killed"].requests[-1].site]
-        flood = [await get(port, "/video/0") for _ in range(1000)]
+        flood = []
+        for _ in range(10):  # One at a time, a busy machine would stay below the limit.
+            flood += await asyncio.gather(*(get(port, "/video/0") for _ in range(100)))
         logs = [servers.log(name) for name in ("controller", *stack.SITES, *stack.DISTANCES)]
     phases = outcome.phases
 

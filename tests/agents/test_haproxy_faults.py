@@ -9,7 +9,11 @@ from tests.agents.rig import Haproxy, Steered, answers, get
 from tests.agents.test_haproxy import api, counter
 from tests.support.servers import wait_until
 
-CHECKS = ["option httpchk GET /healthz", "default-server check inter 50ms fall 2 rise 1"]
+CHECKS = [
+    "option httpchk GET /healthz",
+    "default-server check inter 50ms fall 2 rise 1",
+    "timeout check 5s",  # Or else a cache that takes 50 ms to answer is down.
+]
 
 
 @pytest.fixture
