@@ -58,9 +58,11 @@ async def test_a_broken_solver_leaves_a_steady_fallback_and_a_daemon_that_answer
 
 
 async def test_losing_a_site_cuts_short_the_solve_that_counts_on_it(tmp_path, mosquitto):
-    rollout = {"warmup": "0s"}
+    # No replica is ever ready here, and that must not be what ends the solve.
+    rollout = {"warmup": "0s", "ready_timeout": "1h", "grace": "1s"}
     solver = {"time_limit": "1h"}
     with Peer(mosquitto.port, paris=1000) as peer:
+        peer.sites_connect()
         async with running(
             tmp_path, mosquitto.port, broken("hangs"), rollout=rollout, solver=solver
         ) as daemon:

@@ -34,6 +34,7 @@ def test_each_step_waits_for_the_agents(tmp_path, mosquitto):
         Peer(mosquitto.port, paris=450) as peer,
         Controller(tmp_path, mosquitto.port, access_nodes=one_site, rollout=rollout) as run,
     ):
+        peer.sites_connect()
         wait_until(lambda: peer.replicas("ams") >= 5, "an order")
         run.wait_for_samples(3)
         assert peer.split("paris") == {"origin": 1}
@@ -62,9 +63,13 @@ def test_each_step_waits_for_the_agents(tmp_path, mosquitto):
 def test_a_shadow_decides_and_publishes_nothing_then_hands_over_what_it_learned(
     tmp_path, mosquitto
 ):
+    def desired(site):
+        return shadow.metric("cdn_replicas_desired", site=site) or 0
+
     with Peer(mosquitto.port, paris=1000, warsaw=1000) as peer:
         with Controller(tmp_path, mosquitto.port, "--shadow") as shadow:
-            wait_until(lambda: (shadow.metric("cdn_replicas_desired") or 0) >= 20, "a decision")
+            # With the margin of a first plan, one node alone would make a total of 20.
+            wait_until(lambda: min(desired("ams"), desired("fra")) >= 10, "a decision for both")
         assert peer.history == []
         peer.rates = {}
         with Controller(tmp_path, mosquitto.port):

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import pytest
 
+from controller.daemon.store import Store
 from tests.support.configs import settings
 from tests.support.live import Controller, Peer
 from tests.support.servers import wait_until
@@ -19,19 +20,29 @@ def peak(mosquitto):
 
 def test_silence_holds_replicas_and_no_growth_releases_them(tmp_path, mosquitto, peak):
     with Controller(tmp_path, mosquitto.port) as run:
-        peak.wait_for_replicas(20, 26)
+        peak.wait_for_replicas(20, 26, each=10)
         peak.rates = {"warsaw": 0}
         wait_until(lambda: peak.replicas("fra") <= 2, "the idle node's replicas to go")
         wait_until(lambda: run.metric("cdn_counters_age_seconds", node="paris") > 4, "staleness")
         assert peak.replicas("ams") >= 10
 
 
+def killed_between_orders(run, peer):
+    """An order is stored before it is sent, and a restart rightly carries out one that was not."""
+    with run.frozen():
+        stored, names = Store(run.state).load("commanded")
+        ordered = stored["rollout.ordered"].values.sum(axis=1).tolist()
+        if between := ordered == [peer.replicas(site) for site in names.sites]:
+            run.kill()
+    return between
+
+
 @pytest.mark.parametrize("state", ["present", "absent", "cut short"])
 def test_a_restart_at_peak_adopts_the_live_placement(tmp_path, mosquitto, peak, state):
     run = Controller(tmp_path, mosquitto.port).start()
-    peak.wait_for_replicas(20, 26)
+    peak.wait_for_replicas(20, 26, each=10)
     run.wait_for_samples(3)
-    run.kill()
+    wait_until(lambda: killed_between_orders(run, peak), "every stored order to be heard")
     wait_until(lambda: peak.controller == {"online": False}, "the last will")
     held, epoch, seen = (peak.replicas("ams"), peak.replicas("fra")), peak.epoch, len(peak.history)
     peak.rates = {}
@@ -66,7 +77,7 @@ def test_with_state_and_broker_both_lost_the_sites_own_word_is_adopted(tmp_path,
 
 def test_bad_messages_are_counted_and_change_nothing(tmp_path, mosquitto, peak):
     with Controller(tmp_path, mosquitto.port) as run:
-        peak.wait_for_replicas(20, 26)
+        peak.wait_for_replicas(20, 26, each=10)
         for count in [b"NaN", b"1e999", b"-1", b"true", b'"12"'] * 20:
             peak.publish("counters/paris/b", b'{"time": 1, "requests": {"video": %s}}' % count)
         peak.publish("counters/paris", b"<html>")
@@ -78,7 +89,7 @@ def test_bad_messages_are_counted_and_change_nothing(tmp_path, mosquitto, peak):
 
 def test_old_retained_messages_are_ignored(tmp_path, mosquitto, peak):
     with Controller(tmp_path, mosquitto.port) as run:
-        peak.wait_for_replicas(20, 26)
+        peak.wait_for_replicas(20, 26, each=10)
         wait_until(lambda: peak.latest["sites/ams/replicas"]["epoch"] > 1, "a later command")
     old = {"epoch": 1, "replicas": {"video": 1}}
     peak.publish("sites/ams/replicas", old, retain=True)
@@ -94,7 +105,7 @@ def test_old_retained_messages_are_ignored(tmp_path, mosquitto, peak):
 
 def test_a_broker_that_forgets_is_told_again(tmp_path, mosquitto, peak):
     with Controller(tmp_path, mosquitto.port) as run:
-        peak.wait_for_replicas(20, 26)
+        peak.wait_for_replicas(20, 26, each=10)
         mosquitto.kill()
         run.wait_for_samples(10)
         assert run.status("healthz") == 200
@@ -114,7 +125,7 @@ def test_a_broker_that_forgets_is_told_again(tmp_path, mosquitto, peak):
 
 def test_a_changed_config_wins_over_the_old_state(tmp_path, mosquitto, peak):
     with Controller(tmp_path, mosquitto.port) as run:
-        peak.wait_for_replicas(20, 26)
+        peak.wait_for_replicas(20, 26, each=10)
         peak.publish("sites/fra/status", {"online": True}, retain=True).wait_for_publish()
     peak.rates = {}
     nodes = {name: {"distances": {"ams": 5}} for name in ("lyon", "paris", "warsaw")}
@@ -123,6 +134,8 @@ def test_a_changed_config_wins_over_the_old_state(tmp_path, mosquitto, peak):
     with run:
         wait_until(lambda: peak.replicas("ams") >= 20, "ams to take the remembered demand")
         wait_until(lambda: peak.latest["sites/fra/replicas"] is None, "fra's topic to go")
+        wait_until(lambda: "sites/fra/status" in peak.cleared, "its status to go")
+        run.wait_for_samples(1)  # A turn's messages go out before its metrics are made.
         assert 'site="fra"' not in run.get("metrics")
         with Peer(mosquitto.port) as newcomer:
             wait_until(lambda: newcomer.split("lyon"), "the retained topics")
@@ -130,11 +143,12 @@ def test_a_changed_config_wins_over_the_old_state(tmp_path, mosquitto, peak):
 
 
 def test_a_second_controller_on_the_same_state_waits_its_turn(tmp_path, mosquitto, peak):
-    first = Controller(tmp_path, mosquitto.port)
-    with first, Controller(tmp_path, mosquitto.port) as second:
+    # Each writes the config, which must be whole before either reads it.
+    first, second = Controller(tmp_path, mosquitto.port), Controller(tmp_path, mosquitto.port)
+    with first, second:
         wait_until(lambda: "holds the lock" in first.log + second.log, "one to stand back")
         leader, waiter = (second, first) if "holds the lock" in first.log else (first, second)
-        peak.wait_for_replicas(20, 26)
+        peak.wait_for_replicas(20, 26, each=10)
         assert "connected to the broker" not in waiter.log
         leader.kill()
         waiter.wait_for_log("continuing from epoch")
@@ -147,7 +161,7 @@ def test_a_second_controller_on_the_same_state_waits_its_turn(tmp_path, mosquitt
 def test_a_second_controller_on_the_same_prefix_stands_back(tmp_path, mosquitto, peak, end):
     mqtt = {"port": mosquitto.port, "keepalive": "3s"}
     with Controller(tmp_path / "a", mosquitto.port, mqtt=mqtt) as first:
-        peak.wait_for_replicas(20, 26)
+        peak.wait_for_replicas(20, 26, each=10)
         leader, seen = peak.controller["instance"], len(peak.history)
         with Controller(tmp_path / "b", mosquitto.port, mqtt=mqtt) as second:
             assert leader in second.wait_for_log("another controller .* standing back")[0]
@@ -166,7 +180,7 @@ def test_a_second_controller_on_the_same_prefix_stands_back(tmp_path, mosquitto,
 
 def test_a_shadow_on_the_live_config_disturbs_nothing(tmp_path, mosquitto, peak):
     with Controller(tmp_path, mosquitto.port) as live:
-        peak.wait_for_replicas(20, 26)
+        peak.wait_for_replicas(20, 26, each=10)
         seen, listen = len(peak.history), live.url.removeprefix("http://").rstrip("/")
         with Controller(tmp_path, mosquitto.port, "--shadow", http={"listen": listen}) as shadow:
             shadow.wait_for_log("video at ams")
@@ -185,7 +199,7 @@ def made(folder):
 
 def test_control_goes_on_when_the_disk_is_full(tmp_path, mosquitto, peak):
     with Controller(tmp_path, mosquitto.port) as run:
-        peak.wait_for_replicas(20, 26)
+        peak.wait_for_replicas(20, 26, each=10)
         # Root ignores permissions, so the disk fails by the draft's name being taken.
         draft = run.state / "commanded.tmp"
         wait_until(lambda: made(draft), "the name to be free")

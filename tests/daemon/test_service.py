@@ -58,7 +58,7 @@ def test_a_reload_moves_replicas_and_a_bad_file_changes_nothing(tmp_path, mosqui
         Peer(mosquitto.port, paris=1000, warsaw=1000) as peer,
         Controller(tmp_path, mosquitto.port) as run,
     ):
-        peer.wait_for_replicas(20, 26)
+        peer.wait_for_replicas(20, 26, each=10)
         run.reload(epsilom=0.05)
         run.wait_for_log(r"reload failed.*config.yaml.*epsilom.*epsilon")
         wait_until(lambda: run.metric("cdn_config_last_reload_successful") == 0, "the gauge")

@@ -100,7 +100,7 @@ class Peer:
 
     def __init__(self, port, **rates):
         self.rates = rates
-        self.history, self.latest, self.topics = [], {}, set()
+        self.history, self.latest, self.topics, self.cleared = [], {}, set(), set()
         self._closing, self._listening = threading.Event(), threading.Event()
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         client.on_connect = lambda *_: client.subscribe("cdn/#", qos=1)
@@ -134,8 +134,20 @@ class Peer:
     def controller(self):
         return self.latest.get("controller/status") or {}
 
-    def wait_for_replicas(self, least, most):
-        wait_until(lambda: least <= self.replicas() <= most, f"{least} to {most} replicas")
+    def wait_for_replicas(self, least, most, each=0):
+        """`each` is the least at either site. A first plan may have heard of one node alone, and
+        its wide margin then makes up a total that looks like that of two."""
+
+        def reached():
+            counts = self.replicas("ams"), self.replicas("fra")
+            return least <= sum(counts) <= most and min(counts) >= each
+
+        wait_until(reached, f"{least} to {most} replicas")
+
+    def sites_connect(self):
+        """Or, with `rollout.confirm`, they are given up if the first plan takes a whole grace."""
+        for site in "ams", "fra":
+            self.publish(f"sites/{site}/status", {"online": True}, retain=True).wait_for_publish(30)
 
     def site_obeys(self, site):
         command = self.latest[f"sites/{site}/replicas"]
@@ -169,6 +181,8 @@ class Peer:
     def _record(self, _client, _data, message):
         topic = message.topic.removeprefix("cdn/")
         self.topics.add(topic)
+        if not message.payload:
+            self.cleared.add(topic)
         if topic.endswith(("/replicas", "/split")) or topic == "controller/status":
             body = json.loads(message.payload) if message.payload else None
             self.history.append((topic, body))
