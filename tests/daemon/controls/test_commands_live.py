@@ -38,7 +38,13 @@ def steering(peer):
     wait_until(lambda: peer.split("paris") == {"ams": 1}, "the nearest site")
 
 
+def has_left_ams(peer):
+    return not peer.replicas("ams") and "ams" not in peer.split("paris") | peer.split("warsaw")
+
+
 def assert_ams_stays_drained(peer, daemon, since):
+    # A last split of the one before would look like a restatement.
+    wait_until(lambda: status(daemon)["role"] == "leading", "the lead")
     wait_until(lambda: any("split" in body for _, body in peer.commands(since)), "a restatement")
     daemon.wait_for_samples(5)
     for topic, body in peer.commands(since):
@@ -58,6 +64,7 @@ def test_a_drain_outlives_a_reload_a_kill_and_a_takeover(tmp_path, mosquitto, or
         steering(peer)
         assert order(first, "drain", "ams", "--reason", REASON)[0] == 0
         wait_until(lambda: status(first)["sites"][0]["state"] == "drained", "the drain")
+        wait_until(lambda: has_left_ams(peer), "its commands")
         first.wait_for_samples(1)
         mark = len(peer.history)
         first.reload(epsilon=0.02, **settings)
@@ -140,6 +147,8 @@ def test_bad_orders_are_refused_and_the_file_has_the_last_word(tmp_path, mosquit
         steering(peer)
         # If the first plan has heard of paris alone, warsaw starts out at ams.
         wait_until(lambda: "fra" in peer.split("warsaw"), "traffic at fra")
+        # A preview starts from what the page shows, which follows the commands.
+        wait_until(lambda: all(site["load"] for site in status(daemon)["sites"]), "both loads")
         for words, code, text in (
             ("drain amz", 2, "did you mean 'ams'"),
             ("pin-split paris video ams=0.5", 2, "sum to 0.5"),
@@ -177,7 +186,7 @@ def test_bad_orders_are_refused_and_the_file_has_the_last_word(tmp_path, mosquit
 
 def test_an_override_ends_on_time_and_so_does_lifting_one(tmp_path, mosquitto, order):
     with Controller(tmp_path, mosquitto.port) as daemon:
-        assert daemon.url
+        wait_until(lambda: status(daemon)["role"] == "leading", "the lead")
         assert order(daemon, "pause", "--for", "500ms")[0] == 0
         wait_until(lambda: not status(daemon)["paused"], "the expiry")
         order(daemon, "pause", "--reason", "freeze")
@@ -199,13 +208,16 @@ def test_a_wait_does_not_end_on_what_is_unconfirmed_or_stale(tmp_path, mosquitto
             peer.node_obeys(node)
         return status(daemon)["sites"][0]["state"] == "drained"
 
-    settings = {"sites": FIXED, "rollout": {"warmup": "200ms"}}
+    # A node is stale after two samples. A busy machine must not make it so for the wrong one.
+    slow = {"sample_period": "1s", "interval": "1s"}
+    settings = {"sites": FIXED, "rollout": {"warmup": "200ms"}, **slow}
     with (
         Peer(mosquitto.port, paris=500, warsaw=500) as peer,
         Controller(tmp_path, mosquitto.port, **settings) as daemon,
     ):
         steering(peer)
         wait_until(lambda: "access/warsaw/split" in peer.latest, "the other node's split")
+        wait_until(lambda: all(node["demand"] for node in status(daemon)["nodes"]), "both demands")
         obey("paris", "warsaw")
         assert "to leave ams" in (said := waits()) or "to confirm" in said
         peer.rates = {"paris": 500}
