@@ -7,6 +7,9 @@ from controller.control.loop import Loop, Round, Verdict
 from controller.control.placement.problem import Plan
 from controller.control.rollout import Commands, Observed
 
+_MOST_STEPS = 100
+"""At one instant. A rollout takes only a few, even if each is confirmed at once."""
+
 
 class Answer(NamedTuple):
     round: Round
@@ -33,7 +36,10 @@ def drive(
     verdict = loop.accept(*answer, now) if answer else None
     if solve and (round := loop.due(observed)) and (answer := solve(round)):
         verdict = loop.accept(*answer, now)
-    while commands := loop.step(observed, now):
+    for _ in range(_MOST_STEPS):
+        if not (commands := loop.step(observed, now)):
+            return verdict
         publish(commands)
         loop.observe(observed, now)
-    return verdict
+    # Stopping leaves the fleet with its last commands, and lets a standby take over.
+    raise RuntimeError(f"the commands have not settled after {_MOST_STEPS} steps")

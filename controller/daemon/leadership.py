@@ -226,7 +226,9 @@ class Leadership:
                 del self._outbox[: len(batch)]
                 self._telemetry.published.update(self._topics.parse(m.topic).kind for m in batch)
                 self._on_change()
-            await connection.publish(self._status())
+            # A standby should take over from a control loop that is stuck.
+            if not self._telemetry.stuck():
+                await connection.publish(self._status())
             if time.monotonic() - read_at > REREAD_KEEPALIVES * self._settings.keepalive:
                 for pattern in self._statuses:
                     # The embedded broker replays nothing for a subscription that it already has.

@@ -340,6 +340,12 @@ STORIES = {
         Fault(Kind.PROXY_REFUSES, "paris", lasting=80),
         Fault(Kind.HUGE_COUNT, "paris", at=15, lasting=5),
     ),
+    "a pause with traffic at the origin does not route for ever": (
+        Fleet(),
+        Fault(Kind.DELAYED, CONTROLLER, lasting=5),
+        Fault(Kind.DEMAND_TRIPLES, "paris", at=10, lasting=15),
+        Fault(Kind.PAUSED, at=25, lasting=15),
+    ),
 }
 
 

@@ -93,17 +93,13 @@ class Shift:
         leaving = self._worth_keeping(target, sites, ordered)
         last_resort = (staying + leaving) * sites.doubted
         staying, leaving = staying * ~sites.doubted, leaving * ~sites.doubted
-
-        # Every status from a site brings a step, so only the contents that it touches are routed.
-        inputs, last = np.stack([staying, leaving, last_resort, sites.ready]), self._routed_for
-        stale = np.ones(ordered.shape[1], dtype=bool)
-        if last and last[0] is router:
-            stale = (last[1] != inputs).any(axis=(0, 1))
-        if not stale.any():
+        vacated = leaving * self._vacated(sent)
+        leaving, last_resort = leaving - vacated, last_resort + vacated
+        if not (stale := self._stale(router, staying, leaving, last_resort, sites.ready)).any():
             return sent, serving
-        self._routed_for = router, inputs
 
         share, used = self._route(router, self.wanted, stale, staying, leaving, last_resort)
+        used = np.maximum(used, vacated * self._network.survive)
         self.wanted = share
         if self._ramps:
             cached = sites.ready + self._network.fixed > 0
@@ -131,7 +127,10 @@ class Shift:
         revised = router.broken(serving, frozen) | router.pinned(serving, sent) | unset[:, None]
         placed = self._links.by_node(frozen)
         if not (routed := revised | (placed < WHOLE)).any():
+            self._routed_for = None
             return frozen, sites.ready
+        if not (self._stale(router, serving, sites.ready).any() or unset.any()):
+            return sent, sites.ready
         current = np.where(routed[self._links.node], sent, frozen)
         contents = np.asarray(routed.any(axis=0))
         share, _ = self._route(
@@ -141,6 +140,22 @@ class Shift:
         if unset.any():
             self.wanted = np.where(unset[self._links.node, None], share, frozen)
         return np.where(revised[self._links.node], share, frozen), sites.ready
+
+    def _stale(self, router: Router, *replicas: Ints) -> Bools:
+        """[content]: has yet to be routed for these inputs.
+
+        Every status brings a step, and routing a split again need not give the very same one.
+        """
+        inputs, last = np.stack(replicas), self._routed_for
+        self._routed_for = router, inputs
+        if last and last[0] is router:
+            return np.asarray((last[1] != inputs).any(axis=(0, 1)))
+        return np.ones(inputs.shape[2], dtype=bool)
+
+    def _vacated(self, sent: Floats) -> Bools | bool:
+        """[site, content]: drained of its traffic, which returns only in place of the origin."""
+        draining = self._network.draining
+        return bool(draining.any()) and draining[:, None] & ~self._links.by_site(sent > 0)
 
     def _route(
         self,

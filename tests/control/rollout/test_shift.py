@@ -129,6 +129,16 @@ def test_leaving_replicas_serve_for_a_strained_node_or_for_the_reserve(load, sur
     assert steps.towards((1, 3, 0), sites((4, 0, 0)), Nearest(load)) == ([1, 0, 0], [kept, 0, 0])
 
 
+@pytest.mark.parametrize(
+    ("load", "survive", "share", "kept"),
+    [(2, False, [0, 1, 0], 0), (2, True, [0, 1, 0], 4), (4, False, [0.5, 0.5, 0], 2)],
+)
+def test_traffic_returns_to_a_drained_site_only_in_place_of_the_origin(load, survive, share, kept):
+    drained = {"draining": np.array([True, False, False]), "survive": np.array([survive, False])}
+    steps = Steps(sent=(0, 1, 0), **drained)
+    assert steps.towards((0, 4, 0), sites((4, 2, 0)), Nearest(load)) == (share, [kept, 2, 0])
+
+
 def down_at(*down):
     down = cells(down, kind=bool)
     return ProxyChecks(NETWORK.links, ~down, down)
@@ -235,6 +245,13 @@ def test_a_pause_does_not_hold_traffic_at_the_origin_beside_ready_replicas():
     steps = Steps(sent=(0, 0.5, 0))
     assert steps.paused(sites((0, 2, 0)), Nearest(8)) == [0, 0.5, 0], "nor does it shed more"
     assert steps.paused(sites((1, 2, 0)), Nearest(4)) == [0.25, 0.5, 0]
+
+
+def test_in_a_pause_too_nothing_is_routed_twice():
+    steps, router = Steps(sent=(0, 0.5, 0)), Nearest(4)
+    for _ in range(3):
+        assert steps.paused(sites((1, 2, 0)), router) == [0.25, 0.5, 0]
+    assert len(router.asked) == 1
 
 
 def test_in_a_pause_too_a_doubted_site_is_the_last_resort():
