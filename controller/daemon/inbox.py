@@ -22,7 +22,7 @@ from controller.protocol.messages import (
     SplitCommand,
     Topics,
 )
-from controller.protocol.mqtt import Incoming
+from controller.protocol.mqtt import Incoming, Outgoing
 
 log = logging.getLogger(__name__)
 
@@ -95,6 +95,11 @@ class Inbox:
 
     def observed(self) -> Observed:
         return self._statuses.observed(self._clock.now())
+
+    def forget_gone(self) -> list[Outgoing]:
+        """Clears the statuses of agents that are gone for good, or each restart would wait anew."""
+        gone = self._statuses.give_up(self.meter.replaced, self._clock.now())
+        return [Outgoing(self._topics.access_status(*each), b"") for each in gone]
 
     def problems(self) -> dict[str, list[str]]:
         """By access node, what is wrong there, in words."""

@@ -227,6 +227,8 @@ class Daemon:
         if self._leadership.ready:
             if sampling:
                 await self._rebuild(self._engine.retire)
+                if not self._shadow:
+                    self._leadership.send(self._inbox.forget_gone(), self._engine.loop.epoch)
             await self._decide()
         if save:
             await asyncio.to_thread(self._engine.save_learned, self._inbox.meter.snapshot())

@@ -1,5 +1,7 @@
 """The latest status of every agent, and what they add up to."""
 
+import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -114,6 +116,22 @@ class Statuses:
                 reporters[name] = replace(proxy, overtaken_at=since, offline_since=gone)
             if reporters[name].offline_since != proxy.offline_since:
                 self._rechecked.add(node)
+
+    def give_up(self, replaced: Collection[tuple[str, str]], now: float) -> list[tuple[str, str]]:
+        """Stop waiting for the lost agents that are `replaced` or long gone, beside a live one.
+
+        Returns each node and reporter, once.
+        """
+        given_up = []
+        for node, reporters in self._nodes.items():
+            for name, proxy in reporters.items():
+                if proxy.offline_since in (None, -math.inf):
+                    continue
+                long_gone = now - (proxy.offline_since or now) > self._forget_after
+                if (long_gone or (node, name) in replaced) and self._online(node):
+                    reporters[name] = replace(proxy, offline_since=-math.inf)
+                    given_up.append((node, name))
+        return given_up
 
     def problems(self) -> dict[str, list[str]]:
         """By node, what its agents say keeps their proxies from following a split."""

@@ -152,6 +152,8 @@ class SimulatedDaemon:
         if self._ready:
             if sampling:
                 self._rebuild(engine.retire)
+                for message in self._inbox.forget_gone():
+                    self._link.publish(message)
             self._decide()
         if save:
             engine.save_learned(self._inbox.meter.snapshot())

@@ -1,6 +1,7 @@
 """The reporters of every access node, summed into samples."""
 
 from collections import defaultdict
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -56,6 +57,8 @@ class Meter:
         """Of the latest sample."""
         self.announced: dict[str, dict[str, float]] = {}
         """By node and reporter: when its first status came."""
+        self.replaced: set[tuple[str, str]] = set()
+        """Each node and reporter that is silent, with most of its traffic at a newcomer."""
         self._capacity = np.broadcast_to(capacity, len(names.contents))
         self._bytes = np.zeros((2, len(names.contents)))
         """The bytes since the last sample, and the requests that they answered."""
@@ -87,12 +90,18 @@ class Meter:
         rates = np.full((len(self.names.nodes), len(self.names.contents)), np.nan)
         shares, by_site, age, size, _ = Measured.nothing(self.names)
         partial = np.zeros(len(self.names.nodes), dtype=bool)
+        self.replaced = set()
         for node, by_name in self._nodes.items():
             self._forget(by_name)
             reporters = list(by_name.values())
             parts = (reporter.sample(now, self._forget_after) for reporter in reporters)
             rate, current, starting = map(np.array, zip(*parts, strict=True))
-            rate *= self._counted(reporters, rate)
+            if len(reporters) > 1:
+                self._hand_over(reporters, rate)
+                taken = rate * [reporter.handed_over for reporter in reporters]
+                rate -= taken
+                replaced = compress(by_name, taken.sum(axis=1) > rate.sum(axis=1))
+                self.replaced.update((self.names.nodes[node], name) for name in replaced)
             measured = current.any(axis=0) & ~starting.any(axis=0)
             total = rate.sum(axis=0)
             rates[node, measured] = total[measured]
@@ -118,28 +127,27 @@ class Meter:
         awaited = (at >= since for name, at in announced.items() if name not in heard)
         return any(awaited) and not announced.keys().isdisjoint(heard)
 
-    def _counted(self, reporters: list[Reporter], rate: Floats) -> Floats:
-        """[reporter, content]: the part of each rate that counts.
+    def _hand_over(self, reporters: list[Reporter], rate: Floats) -> None:
+        """A silent reporter among working ones counts at its last rate, as its proxy may be fine.
 
-        A silent reporter among working ones counts at its last rate, as its proxy may be fine. But
-        not the part that newcomers have brought since: a pod comes back under a new name.
+        But not the part that newcomers have brought since: a pod comes back under a new name. That
+        part stays theirs, or the old rate would fill in each fall in demand.
         """
-        counted = np.ones_like(rate)
-        if len(reporters) > 1:
-            joined = np.array([reporter.joined for reporter in reporters])
-            arrived = np.array([reporter.arrived for reporter in reporters])
-            unclaimed, by_age = rate.copy(), joined.argsort(kind="stable")
-            for old in arrived.argsort():
-                # Its next report is overdue, or all but, by the time that an heir sends one.
-                gone = arrived - arrived[old] > 0.9 * max(reporters[old].cadence, self._period)
-                recent = joined >= arrived[old] - _HANDOVER * self._period
-                heirs = gone & recent & (joined > joined[old] + self._period)
-                # The first heir first, as it may have gone too and have an heir of its own.
-                for heir in by_age[heirs[by_age]]:
-                    taken = np.minimum(unclaimed[heir], rate[old] * counted[old])
-                    counted[old] -= taken / rate[old].clip(min=1e-300)
-                    unclaimed[heir] -= taken
-        return counted
+        joined = np.array([reporter.joined for reporter in reporters])
+        arrived = np.array([reporter.arrived for reporter in reporters])
+        unclaimed, by_age = rate.copy(), joined.argsort(kind="stable")
+        for old in arrived.argsort():
+            # Its next report is overdue, or all but, by the time that an heir sends one.
+            gone = arrived - arrived[old] > 0.9 * max(reporters[old].cadence, self._period)
+            recent = joined >= arrived[old] - _HANDOVER * self._period
+            heirs, left = gone & recent & (joined > joined[old] + self._period), rate[old].copy()
+            # The first heir first, as it may have gone too and have an heir of its own.
+            for heir in by_age[heirs[by_age]]:
+                taken = np.minimum(unclaimed[heir], left)
+                left -= taken
+                unclaimed[heir] -= taken
+            share = (rate[old] - left) / rate[old].clip(min=1e-300)
+            reporters[old].handed_over = np.maximum(reporters[old].handed_over, share)
 
     def _site_counts(self, counters: Counters) -> SiteCounts | None:
         if counters.by_site is None:
@@ -207,6 +215,9 @@ class Meter:
             "handover": saved([(r.joined, r.cadence) for *_, r in rows], "row", "time"),
             "series": saved(series, "row", "value", "content"),
             "doubts": saved(doubts, "row", "value", "content"),
+            "handed_over": saved(
+                np.reshape([r.handed_over for *_, r in rows], (-1, contents)), "row", "content"
+            ),
         }
 
     def restore(self, snapshot: Snapshot, names: Names, now: float) -> None:
@@ -230,6 +241,8 @@ class Meter:
             if "doubts" in snapshot:
                 doubts = np.where(columns >= 0, snapshot["doubts"].values[row][:, columns], np.nan)
                 reporter.doubted_since, reporter.wary_since = np.minimum(doubts, now)
+            if "handed_over" in snapshot:
+                reporter.handed_over = snapshot["handed_over"].values[row][columns] * (columns >= 0)
             self._nodes[self.names.node_index[node]][str(name)] = reporter
 
 

@@ -52,6 +52,8 @@ class Reporter:
         self.counted_at = np.full(contents, np.nan)
         self.rate = np.full(contents, np.nan)
         self.bytes = np.full(contents, np.nan)
+        self.handed_over = np.zeros(contents)
+        """Since its last report: the share of its rate that newcomers have taken on."""
         self.switched_back = np.full(2, -np.inf)
         """The last two times that `boot` returned to the one before, as with two senders."""
         self._earlier_boot: str | None = None
@@ -110,6 +112,7 @@ class Reporter:
                 self.span = span = max(span, 0.0)
                 self._live_until = now + _HOLD * max(self._period, min(span, now - self.arrived))
             self.time, self.boot, self.arrived = time, boot, now
+            self.handed_over[:] = 0
         self._valid_until[measured] = self._live_until
         return gained
 

@@ -167,6 +167,24 @@ def test_after_a_reload_a_reporter_does_not_pass_for_the_heir_of_a_silent_one(wi
             meter = restored(meter, at, without)
 
 
+@pytest.mark.parametrize("reload", [False, True])
+def test_a_replaced_reporter_does_not_fill_in_a_fall_in_demand(reload):
+    meter, total = new_meter(), 0
+    for at in range(0, 300, 10):
+        total += 1000 if at <= 200 else 100
+        send(meter, at, total, reporter="old" if at <= 150 else "new")
+        seen = meter.sample(at)[0, 0]
+        if reload and at == 250:
+            meter = restored(meter, at)
+    assert (seen, meter.replaced) == (10, {("paris", "old")})
+
+    for at in 300, 310:  # It was a proxy of its own after all.
+        send(meter, at, 50 * at, reporter="old")
+        send(meter, at, total := total + 100, reporter="new")
+        seen = meter.sample(at)[0, 0]
+    assert (seen, meter.replaced) == (60, set())
+
+
 def test_after_a_reload_an_heir_is_still_not_counted_twice():
     meter = new_meter()
     for at in range(0, 300, 10):
