@@ -314,7 +314,7 @@ class Stack:
                 text += "".join(
                     f"    server {site}-backup {self._address(site)} backup no-check "
                     f"track {content}/{site}\n"
-                    for site in (*SITES, "origin")
+                    for site in (*sorted(SITES, key=DISTANCES[node].__getitem__), "origin")
                 )
         config = self._write(f"{node}.cfg", text)
         self._start(f"{node}-haproxy", "haproxy", "-db", "-f", config, port=port)

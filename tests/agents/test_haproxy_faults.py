@@ -186,12 +186,14 @@ async def test_the_proxy_survives_a_site_after_the_agent_has_stopped(
 def with_backups(folder, caches, server):
     """As in the guide. The site ams2 comes before fra, and may have no replica."""
 
-    def proxy(*names):
+    def proxy(*names, options="", own_backup_at=None):
         backups = [
             f"server {name}-backup {caches[name].address} backup no-check track video/{name}"
             for name in names
         ]
-        return Haproxy(folder, {"video": [*CHECKS, *map(server, names), *backups]})
+        if own_backup_at:
+            backups.insert(own_backup_at, f"server sorry {caches['origin'].address} backup")
+        return Haproxy(folder, {"video": [*CHECKS, *(server(n, options) for n in names), *backups]})
 
     return proxy
 
@@ -202,10 +204,10 @@ def lose(proxy, caches, *names):
     wait_until(lambda: {proxy.servers()[name]["status"] for name in names} == {"DOWN"}, "checks")
 
 
-async def test_the_proxy_alone_fails_over_to_the_planned_site(caches, with_backups):
+async def test_the_proxy_alone_passes_over_a_site_with_no_replica(caches, with_backups):
     with with_backups("ams", "ams2", "fra", "origin") as proxy:
         agent = api(proxy)
-        await agent.apply(split(["fra", "ams2", "origin"], ams=1.0))
+        await agent.apply(split(["fra", "origin"], ams=1.0))
         lose(proxy, caches, "ams")
         assert answers(proxy.port, 5, "/video") == {"fra": 5}
         lose(proxy, caches, "fra")
@@ -214,7 +216,7 @@ async def test_the_proxy_alone_fails_over_to_the_planned_site(caches, with_backu
         assert counted == {"video": {"ams": 0, "ams2": 0, "fra": 5, "origin": 3}}
 
 
-@pytest.mark.parametrize("change", ["another fallback", "no fallback", "no origin", "stop"])
+@pytest.mark.parametrize("change", ["a replica", "no fallback", "no origin", "not steered", "stop"])
 async def test_a_backup_that_was_passed_over_serves_again(caches, with_backups, change):
     order = split(["fra", "origin"], ams=1.0)
     with with_backups("ams", "ams2", "fra", "origin") as proxy:
@@ -226,8 +228,10 @@ async def test_a_backup_that_was_passed_over_serves_again(caches, with_backups, 
         elif change == "no origin":
             lose(proxy, caches, "origin")
             await agent.apply(order)
+        elif change == "not steered":
+            await agent.apply(SplitCommand(epoch=2, split={}))
         else:
-            await api(proxy).apply(split(["ams2"] if change == "another fallback" else [], ams=1.0))
+            await api(proxy).apply(split(["fra", "ams2"] if change == "a replica" else [], ams=1.0))
         lose(proxy, caches, "ams")
         assert answers(proxy.port, 5, "/video") == {"ams2": 5}
 
@@ -236,4 +240,20 @@ async def test_no_backup_is_passed_over_unless_the_origin_is_the_last(caches, wi
     with with_backups("ams", "ams2", "fra") as proxy:
         await api(proxy).apply(split(["fra", "origin"], ams=1.0))
         lose(proxy, caches, "ams", "fra")
+        assert answers(proxy.port, 5, "/video") == {"ams2": 5}
+
+
+async def test_nor_in_favour_of_a_backup_that_is_no_site(caches, with_backups):
+    with with_backups("ams", "ams2", "fra", "origin", own_backup_at=2) as proxy:
+        await api(proxy).apply(split(["fra", "origin"], ams=1.0))
+        lose(proxy, caches, "ams")
+        assert answers(proxy.port, 5, "/video") == {"ams2": 5}
+
+
+async def test_the_only_server_left_gets_its_backup_weight_back(caches, with_backups):
+    with with_backups("ams", "ams2", "fra", "origin", options="weight 0") as proxy:
+        agent, order = api(proxy), split(["fra", "origin"], ams=1.0)
+        await agent.apply(order)
+        lose(proxy, caches, "ams", "fra", "origin")
+        await agent.step(order)
         assert answers(proxy.port, 5, "/video") == {"ams2": 5}

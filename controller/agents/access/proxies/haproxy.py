@@ -1,7 +1,9 @@
 """Routes as the weights of HAProxy's servers, set while it runs."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import dropwhile, takewhile
 from typing import NamedTuple
 
 from controller.agents.access.failover import Health, Pool, Route
@@ -31,6 +33,8 @@ class Haproxy:
         self._boot: str | None = None
         self._backends: dict[str, Backend] = {}
         self._sticky: list[str] = []
+        self._steered: set[str] = set()
+        """The backends that have ever had a route."""
 
     async def follow(self) -> None:
         """HAProxy checks the servers itself."""
@@ -51,12 +55,11 @@ class Haproxy:
         return observed
 
     async def apply(self, routes: Mapping[str, Route]) -> None:
-        await self._set(
-            {
-                name: self._weights(backend, route) | self._backup_weights(backend, route)
-                for name, backend, route in self._routed(routes)
-            }
-        )
+        self._steered |= {name for name in self._backends if _label(name) in routes}
+        targets = self._configured_backups()
+        for name, backend, route in self._routed(routes):
+            targets[name] |= self._weights(backend, route) | self._backup_weights(backend, route)
+        await self._set(targets)
 
     async def leave(self, routes: Mapping[str, Route]) -> None:
         """Gives a weight of 1 to a second site where one alone has any, and there is no backup.
@@ -65,9 +68,9 @@ class Haproxy:
         because the controller may have removed the replicas that the others point at.
         """
         await self.observe()
-        targets = {}
+        targets = self._configured_backups()
         for name, backend, route in self._routed(routes):
-            pool, targets[name] = self._pool(name, backend), _repeated(backend)
+            pool = self._pool(name, backend)
             if pool.has_backup or [pool.health[site] for site in pool.serving] != ["up"]:
                 continue
             # The origin always serves. Any other must be one that the proxy's config would use.
@@ -151,21 +154,26 @@ class Haproxy:
         # With no active server in the route, the origin is a backup, and takes over.
         return zeros | (weights(shares, MAX_WEIGHT) if shares else {})
 
-    def _backup_weights(self, backend: Backend, route: Route) -> Weights:
-        """Makes the route's best standby site the first backup, as it has the replicas to spare.
+    def _configured_backups(self) -> defaultdict[str, Weights]:
+        """By backend, the weights in HAProxy's config of the backups that the agent may change."""
+        targets: defaultdict[str, Weights] = defaultdict(dict)
+        for name in self._steered & self._backends.keys():
+            servers = self._backends[name].servers
+            targets[name] = {key: s.configured for key, s in servers.items() if s.repeats}
+        return targets
 
-        The order of backups is fixed, so those ahead of it get a weight of 0. That is done only
-        while the origin stands behind it, so that no request is left without a server.
+    def _backup_weights(self, backend: Backend, route: Route) -> Weights:
+        """Passes over the sites without a replica, where they come before one that has some.
+
+        Such a site could only hand its requests to the origin. So this costs nothing even if the
+        agent dies, as long as the origin is the backup that the sites lead up to.
         """
-        backups = [backup for backup in self._backups(backend) if backup.server.usable]
-        sites = [backup.site for backup in backups]
-        best = next((sites.index(site) for site in route.standby if site in sites), 0)
-        ahead = backups[:best] if ORIGIN in sites[best + 1 :] else []
-        return _repeated(backend) | {
-            backup.key: 0
-            for backup in ahead
-            if backup.server.repeats and backup.site not in route.shares
-        }
+        sites = list(takewhile(lambda b: b.server.repeats, self._backups(backend)))
+        order = [backup.site for backup in sites if backup.server.usable]
+        before_origin = order[: order.index(ORIGIN)] if ORIGIN in order else []
+        named = {*route.shares, *route.standby}
+        empty = set(dropwhile(lambda site: site not in route.standby, before_origin[::-1])) - named
+        return {backup.key: 0 for backup in sites if backup.site in empty}
 
     async def _set(self, targets: Mapping[str, Weights]) -> None:
         """Returns once HAProxy shows these weights, by backend."""
@@ -186,11 +194,6 @@ class Haproxy:
 
 def _label(backend: str) -> str:
     return f"backend {backend}"
-
-
-def _repeated(backend: Backend) -> Weights:
-    """The configured weights of the backups that the agent may change."""
-    return {key: server.configured for key, server in backend.servers.items() if server.repeats}
 
 
 def _health(*servers: Server) -> Health:
