@@ -67,7 +67,7 @@ def preview(view: View, wanted: Config) -> Preview:
         contents = listed(names.contents[c] for c in np.flatnonzero(cut.any(axis=0)))
         stranded = f"no other site in reach could serve {contents} to {nodes}"
     elif extra > dust:
-        stranded = f"{rate(extra)} would go to the origin, as the sites cannot carry it"
+        stranded = f"{rate(extra)} would go to the origin"
 
     if np.isnan(view.demand).all():
         lines.append("No demand is known yet, so there is no telling what would move.")
