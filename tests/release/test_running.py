@@ -144,6 +144,8 @@ def daemon(tmp_path_factory):
         Peer(broker.port, paris=900, warsaw=250) as peer,
         Controller(folder, broker.port, metrics={"per_node": True}) as daemon,
     ):
+        # Loading the libraries on a busy machine is no part of the time for a plan.
+        daemon.wait_for_log("connected to the broker")
         wait_until(lambda: peer.replicas("ams") and peer.split("paris"), "a plan", 30)
         daemon.reload(
             metrics={"per_node": True},
