@@ -14,7 +14,12 @@ demo-edge: $(VENV)/.run
 test: $(VENV)/.dev
 	$(BIN)/python -m controller.control.routing.precompile & \
 		$(BIN)/python -m controller.solvers.precompile && wait $$!
+ifdef ARGS
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+else
+	$(BIN)/pytest -n 3 --dist worksteal -m 'not steady_load'
+	$(BIN)/pytest -n 2 --dist worksteal -m steady_load
+endif
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

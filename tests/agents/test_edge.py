@@ -20,6 +20,7 @@ def programs():
         program(name)
 
 
+@pytest.mark.steady_load
 async def test_no_request_is_lost_to_a_change(programs):
     with stack.Stack(PACE.sample_period, PACE.solver) as servers:
         outcome = await Scenario(servers, PACE, print).run()
@@ -41,6 +42,7 @@ async def test_no_request_is_lost_to_a_change(programs):
     assert not any("Traceback" in log for log in logs)
 
 
+@pytest.mark.steady_load
 async def test_a_ramp_halves_the_peak_at_the_origin(programs):
     trial = Trial(sample_period=0.5, ramp=24.0, objects=60, solver="greedy")
     with trial.stack() as servers:

@@ -5,9 +5,10 @@ import pytest
 from benchmarks.faults.broker import measure
 from examples.edge.stack import PACKAGES
 from tests.support.live import Controller, Peer
-from tests.support.servers import accepts, free_port, program, wait_until
+from tests.support.servers import free_port, program, wait_until
 
 
+@pytest.mark.steady_load
 async def test_clean_restarts_of_a_persistent_broker_cost_nothing():
     for name in PACKAGES:
         program(name)
@@ -21,11 +22,10 @@ def test_the_retained_statuses_are_read_again(tmp_path, request, embedded):
     port = free_port() if embedded else request.getfixturevalue("mosquitto").port
     mqtt = {"port": port, "embedded": embedded, "keepalive": "1s"}
     with Controller(tmp_path, port, mqtt=mqtt) as daemon:
-        wait_until(lambda: accepts(port), "the broker")
+        daemon.wait_for_log("connected to the broker")
         with Peer(port) as peer:
             peer.publish("sites/ams/status", {"online": False}, retain=True)
             wait_until(
                 lambda: daemon.metric("cdn_messages_received_total", kind="site_status") >= 2,
                 "the status to be read again",
-                timeout=30,
             )
