@@ -183,7 +183,8 @@ class Leadership:
         self._echo.clear()
         await connection.publish(self._status())
         try:
-            await asyncio.wait_for(self._echo.wait(), self._settings.keepalive)
+            async with asyncio.timeout(self._settings.keepalive):
+                await self._echo.wait()
         except TimeoutError:
             log.warning("our own status did not come back; does the broker's ACL allow it?")
         await connection.unsubscribe(*commands)

@@ -48,6 +48,7 @@ class Connection:
         remaining = iter(filters)
         while batch := list(islice(remaining, _BATCH)):
             answers = await self._client.subscribe([(topic, 1) for topic in batch])
+            _heed_cancellation()
             for topic, answer in zip(batch, answers, strict=False):
                 if getattr(answer, "is_failure", False):
                     raise aiomqtt.MqttError(f"the broker refused the subscription to {topic}")
@@ -55,10 +56,12 @@ class Connection:
     async def unsubscribe(self, *filters: str) -> None:
         for topic in filters:
             await self._client.unsubscribe(topic)
+            _heed_cancellation()
 
     async def publish(self, message: Outgoing) -> None:
         """Returns once the broker has the message, even if its ACL then drops it."""
         await self._client.publish(message.topic, message.payload, qos=1, retain=message.retain)
+        _heed_cancellation()
         _acknowledge(self._client)
 
     async def publish_all(self, messages: Iterable[Outgoing]) -> None:
@@ -107,6 +110,7 @@ async def connect(
     async with client:
         connection = Connection(client, will)
         try:
+            _heed_cancellation()
             yield connection
         finally:
             if connection.farewell:
@@ -132,6 +136,7 @@ async def stay_connected(
                 complaint = ""
                 return await _while_connected(connection, session)
         except (aiomqtt.MqttError, InputError) as error:
+            _heed_cancellation()
             # InputError: a password or certificate that is being replaced on disk just now.
             if str(error) != complaint:
                 complaint = str(error)
@@ -161,6 +166,12 @@ async def _while_connected(
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _heed_cancellation() -> None:
+    """aiomqtt uses `wait_for`, which in Python 3.11 drops a cancellation that meets an answer."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
 
 
 def _acknowledge(client: aiomqtt.Client) -> None:
