@@ -397,6 +397,12 @@ def test_replicas_are_not_kept_for_a_node_that_cannot_reach_them():
     assert any('"replicas":{"video":0}' in order for order in orders)
 
 
+def test_a_drain_ends_although_every_site_s_agent_is_gone():
+    faults = AMS_DIES, Fault(Kind.SITE_DIES, "fra"), Fault(Kind.DRAINED, "fra")
+    world, _ = play(Fleet("fixed site", "old"), *faults)
+    assert {site for site, _ in world.loads()} == {"old", ORIGIN}
+
+
 def idle(seconds):
     """A fault that changes nothing, to keep a story going."""
     return [Fault(Kind.REPEATED, CONTROLLER, at=seconds, lasting=5)]

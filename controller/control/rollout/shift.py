@@ -196,6 +196,8 @@ class Shift:
             # Ready by its own account is not yet usable, while a proxy still finds the site down.
             awaited |= (expected > 0) & sites.checks.any_down
         surplus = (ready - goal).clip(min=0) * awaited.any(axis=0)
+        # A drain does not wait for replicas that nobody is there to start.
+        surplus[self._network.draining] *= awaited[~sites.overdue].any(axis=0)
         # Two full sites that trade contents would wait on each other for ever. So where a site
         # needs the slots, a content that can start nothing elsewhere must leave first.
         has_room = (ordered.sum(axis=1) < self._network.max_replicas)[:, None]

@@ -38,6 +38,8 @@ class SiteState(NamedTuple):
     """Replicas did not become ready in time, or keep crashing."""
     agent_online: Bools
     """[site]: false from its last will, or once it has been unheard for the grace."""
+    overdue: Bools
+    """[site]: its agent has been gone for the grace, even if the broker may be to blame."""
     away: Bools
     """[site]: takes no orders, because its agent has been gone for the grace."""
     offline: Bools
@@ -156,6 +158,7 @@ class Health:
             doubted=doubted,
             stalled=delivery.stalled,
             agent_online=agent_online,
+            overdue=presence.overdue,
             away=presence.away,
             offline=presence.offline,
             confirmed=confirmed,
