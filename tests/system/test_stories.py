@@ -346,6 +346,12 @@ STORIES = {
         Fault(Kind.DEMAND_TRIPLES, "paris", at=10, lasting=15),
         Fault(Kind.PAUSED, at=25, lasting=15),
     ),
+    "a replayed status does not show that the other agents could have connected": (
+        Fleet(agents="old"),
+        Fault(Kind.BROKER_RESTARTS, "nobody", lasting=5),
+        Fault(Kind.BROKER_CRASHES, "fra", at=10, lasting=5),
+        Fault(Kind.SITE_AGENTS_DIE, at=20, lasting=15),
+    ),
 }
 
 

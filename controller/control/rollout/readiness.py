@@ -18,6 +18,8 @@ class Readiness:
         cells = sites, contents
         self.ready: Ints = np.zeros(cells, dtype=np.int64)
         """While an agent is away, what it said last."""
+        self.replayed = np.zeros(sites, dtype=bool)
+        """[site]: its status may be one that a crashed broker has kept, and not its agent's."""
         self._cut_epoch = np.full(cells, NEVER)
         self._cut_to = np.zeros(cells, dtype=np.int64)
         self._cut_pending = np.zeros(sites, dtype=bool)
@@ -62,10 +64,11 @@ class Readiness:
         connected = observed.connected[:, None]
         reported = np.where(connected, observed.ready, self.ready)
         # A broker that has crashed replays an old store, so a loss counts once the site repeats it.
-        replayed = (observed.site_epoch != NEVER) & (observed.site_epoch <= self._replayed_up_to)
-        reported = np.maximum(reported, self.ready * replayed[:, None])
+        epoch = observed.site_epoch
+        self.replayed = (epoch != NEVER) & (epoch <= self._replayed_up_to)
+        reported = np.maximum(reported, self.ready * self.replayed[:, None])
         # After 3 → 0 → 2, a status from before the cut still says 3, and those three are going.
-        outdated = connected & (observed.site_epoch[:, None] < self._cut_epoch)
+        outdated = connected & (epoch[:, None] < self._cut_epoch)
         reported = np.where(outdated, np.minimum(reported, self._cut_to), reported)
         self.ready = np.minimum(reported, ordered)
         self._cut_pending = np.where(observed.connected, outdated.any(axis=1), self._cut_pending)

@@ -148,9 +148,8 @@ class Rollout:
             self._readiness.update_from_status(observed, self.ordered, now)
         else:
             self._readiness.trust_warmup(self.ordered, now)
-        self._health.update(
-            self._answering(observed, now), self._reported(), self.ordered, self._goal, now
-        )
+        answering, replayed = self._answering(observed, now), self._readiness.replayed
+        self._health.update(answering, self._reported(), self.ordered, self._goal, now, replayed)
         live = np.maximum(observed.node_epoch, observed.live_epoch)
         # A proxy that has missed its first split does not show in `live`.
         oldest = np.where(observed.node_epoch == NEVER, NEVER, live)

@@ -89,14 +89,20 @@ class Health:
         self._delivery.reconnected()
 
     def update(
-        self, observed: Observed, reported: Ints, ordered: Ints, goal: Ints, now: float
+        self,
+        observed: Observed,
+        reported: Ints,
+        ordered: Ints,
+        goal: Ints,
+        now: float,
+        replayed: Bools | bool = False,
     ) -> None:
         """`reported` [site, content]: the replicas that are ready by their site's own account."""
         checks, has_replicas, presence = observed.checks, reported > 0, self._presence
         up = checks.any_up if checks else np.zeros_like(has_replicas)
         unreached = checks.any_down & ~up if checks else np.zeros_like(up)
         vouched = np.asarray(up.any(axis=1))
-        presence.update(observed.connected, vouched, now)
+        presence.update(observed.connected, vouched, now, replayed)
         asked = self._managed & ~presence.overdue
         self._delivery.update(self._reported, reported, ordered, goal, asked, now)
         self._reported = reported

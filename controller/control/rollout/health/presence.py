@@ -36,8 +36,10 @@ class Presence:
         """Replicas show that a site has had an agent, even if that was before our time."""
         self._heard = self._heard | (has_replicas & self._managed)
 
-    def update(self, connected: Bools, vouched: Bools, now: float) -> None:
-        """`vouched`: a proxy finds the site up."""
+    def update(
+        self, connected: Bools, vouched: Bools, now: float, replayed: Bools | bool = False
+    ) -> None:
+        """`vouched`: a proxy finds the site up. `replayed`: its status proves no connection."""
         absent = self._managed & ~connected
         self._heard = self._heard | connected
         self._vouched_at[vouched] = now
@@ -49,7 +51,8 @@ class Presence:
         # Once any agent is known to exist, so may the others, until they have been singled out.
         expected = self._heard | (self._heard.any() & ~self.away)
         witnesses = self._managed & expected & ~(self.offline & absent)
-        vanished, remaining = (witnesses & absent).sum(), (witnesses & ~absent).sum()
+        vanished = (witnesses & absent).sum()
+        remaining = (witnesses & ~(absent | replayed)).sum()
         together = vanished > max(remaining, 1)
         # With every agent gone there is no better site to turn to, and the grace starts only
         # when the first one is back.
