@@ -216,7 +216,9 @@ async def test_the_proxy_alone_passes_over_a_site_with_no_replica(caches, with_b
         assert counted == {"video": {"ams": 0, "ams2": 0, "fra": 5, "origin": 3}}
 
 
-@pytest.mark.parametrize("change", ["a replica", "no fallback", "no origin", "not steered", "stop"])
+@pytest.mark.parametrize(
+    "change", ["a replica", "no fallback", "no room", "no origin", "not steered", "stop"]
+)
 async def test_a_backup_that_was_passed_over_serves_again(caches, with_backups, change):
     order = split(["fra", "origin"], ams=1.0)
     with with_backups("ams", "ams2", "fra", "origin") as proxy:
@@ -228,6 +230,9 @@ async def test_a_backup_that_was_passed_over_serves_again(caches, with_backups, 
         elif change == "no origin":
             lose(proxy, caches, "origin")
             await agent.apply(order)
+        elif change == "no room":
+            sheds = {"video": {"ams": {"fra": 0.3, "origin": 0.7}}}
+            await agent.apply(order.model_copy(update={"failover": sheds}))
         elif change == "not steered":
             await agent.apply(SplitCommand(epoch=2, split={}))
         else:
@@ -241,6 +246,13 @@ async def test_no_backup_is_passed_over_unless_the_origin_is_the_last(caches, wi
         await api(proxy).apply(split(["fra", "origin"], ams=1.0))
         lose(proxy, caches, "ams", "fra")
         assert answers(proxy.port, 5, "/video") == {"ams2": 5}
+
+
+async def test_nor_one_behind_the_first_fallback_as_the_list_may_be_cut_short(caches, with_backups):
+    with with_backups("ams", "ams2", "fra", "origin") as proxy:
+        await api(proxy).apply(split(["ams2", "origin"], ams=1.0))
+        lose(proxy, caches, "ams", "ams2")
+        assert answers(proxy.port, 5, "/video") == {"fra": 5}
 
 
 async def test_nor_in_favour_of_a_backup_that_is_no_site(caches, with_backups):

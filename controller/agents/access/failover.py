@@ -59,6 +59,8 @@ class Route:
     """Empty when no server is usable. The proxy is then left as it is."""
     standby: tuple[str, ...] = ()
     """Usable sites without a share, best first, for a proxy that has backups of its own."""
+    has_reserve: bool = False
+    """By the controller's plan, the standby sites have room for the share of any one that fails."""
 
 
 @dataclass
@@ -118,7 +120,10 @@ class LocalFailover:
         held = self._held(name, pool, asked.shares, now)
         shares = _kept_from_origin(asked, pool, known, missing) or _shares(asked, pool, held)
         spare = dict.fromkeys(site for site in (*asked.fallback, ORIGIN) if site not in shares)
-        decision.routes[name] = Route(shares, tuple(filter(pool.usable.__contains__, spare)))
+        standby = tuple(filter(pool.usable.__contains__, spare))
+        sheds = any(ORIGIN in parts for parts in asked.failover.values())
+        has_reserve = shares.keys() == asked.shares.keys() and not sheds
+        decision.routes[name] = Route(shares, standby, has_reserve)
 
         if lacking := missing | asked.shares.keys() - pool.health.keys():
             decision.problems.append(f"{name} has no server for {listed(lacking)}")

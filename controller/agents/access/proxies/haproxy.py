@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import dropwhile, takewhile
+from itertools import takewhile
 from typing import NamedTuple
 
 from controller.agents.access.failover import Health, Pool, Route
@@ -163,17 +163,17 @@ class Haproxy:
         return targets
 
     def _backup_weights(self, backend: Backend, route: Route) -> Weights:
-        """Passes over the sites without a replica, where they come before one that has some.
+        """Passes over the sites without a replica that come before the first standby site.
 
-        Such a site could only hand its requests to the origin. So this costs nothing even if the
-        agent dies, as long as the origin is the backup that the sites lead up to.
+        The weights outlive the agent, and such a site may be given replicas later. So this is done
+        only where the standby sites have room, and the origin is the backup that they lead up to.
         """
         sites = list(takewhile(lambda b: b.server.repeats, self._backups(backend)))
         order = [backup.site for backup in sites if backup.server.usable]
-        before_origin = order[: order.index(ORIGIN)] if ORIGIN in order else []
-        named = {*route.shares, *route.standby}
-        empty = set(dropwhile(lambda site: site not in route.standby, before_origin[::-1])) - named
-        return {backup.key: 0 for backup in sites if backup.site in empty}
+        ahead = list(takewhile(lambda site: site not in route.standby, order))
+        if not route.has_reserve or ORIGIN in ahead or ORIGIN not in order[len(ahead) + 1 :]:
+            return {}
+        return {b.key: 0 for b in sites if b.site in ahead and b.site not in route.shares}
 
     async def _set(self, targets: Mapping[str, Weights]) -> None:
         """Returns once HAProxy shows these weights, by backend."""
