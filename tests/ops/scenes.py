@@ -29,7 +29,7 @@ def view_of(settings, demand, share, ready, online=None, stalled=None, checks=No
         doubted=failing,
         stalled=np.zeros(ready.shape, bool) if stalled is None else stalled,
         agent_online=online,
-        overdue=~online,
+        long_gone=~online,
         away=~online,
         offline=~online,
         confirmed=online,

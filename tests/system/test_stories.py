@@ -352,6 +352,11 @@ STORIES = {
         Fault(Kind.BROKER_CRASHES, "fra", at=10, lasting=5),
         Fault(Kind.SITE_AGENTS_DIE, at=20, lasting=15),
     ),
+    "a drain waits for the sites' agents, rather than use the origin": (
+        Fleet(),
+        Fault(Kind.SITE_AGENTS_DIE, lasting=80),
+        Fault(Kind.DRAINED, "ams"),
+    ),
 }
 
 

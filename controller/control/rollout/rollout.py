@@ -224,7 +224,8 @@ class Rollout:
         """The checked splits, and the [node] to send them to."""
         sent, served, sites = self.share, self._serving, self.sites
         if target is None:
-            share, serving = self._shift.paused(sites, router, sent, self.split_epochs == NEVER)
+            unset = self.split_epochs == NEVER
+            share, serving = self._shift.paused(sites, router, sent, served, unset)
         else:
             share, serving = self._shift.towards(
                 target, sites, self.ordered, router, sent, served, now

@@ -113,7 +113,7 @@ class Shift:
         return share, np.where(stale, used, serving)
 
     def paused(
-        self, sites: SiteState, router: Router, sent: Floats, unset: Bools
+        self, sites: SiteState, router: Router, sent: Floats, serving: Ints, unset: Bools
     ) -> tuple[Floats, Ints]:
         """The frozen split, except where it is pinned or points at a replica that is gone.
 
@@ -123,14 +123,22 @@ class Shift:
         if not self._paused:
             self._paused = True
             self.forget(sent)
-        frozen, serving = self.wanted, sites.ready * ~sites.doubted
+        vacated = self._vacated(self.wanted)
+        share = self._frozen(sites, router, sent, vacated, unset)
+        unused = vacated & (serving == 0) & ~self._links.by_site(share > 0)
+        return share, sites.ready * ~unused
+
+    def _frozen(
+        self, sites: SiteState, router: Router, sent: Floats, vacated: Bools | bool, unset: Bools
+    ) -> Floats:
+        frozen, serving = self.wanted, sites.ready * ~(sites.doubted | vacated)
         revised = router.broken(serving, frozen) | router.pinned(serving, sent) | unset[:, None]
         placed = self._links.by_node(frozen)
         if not (routed := revised | (placed < WHOLE)).any():
             self._routed_for = None
-            return frozen, sites.ready
+            return frozen
         if not (self._stale(router, serving, sites.ready).any() or unset.any()):
-            return sent, sites.ready
+            return sent
         current = np.where(routed[self._links.node], sent, frozen)
         contents = np.asarray(routed.any(axis=0))
         share, _ = self._route(
@@ -139,7 +147,7 @@ class Shift:
         revised |= routed & (self._links.by_node(share) - placed > 1 - WHOLE)
         if unset.any():
             self.wanted = np.where(unset[self._links.node, None], share, frozen)
-        return np.where(revised[self._links.node], share, frozen), sites.ready
+        return np.where(revised[self._links.node], share, frozen)
 
     def _stale(self, router: Router, *replicas: Ints) -> Bools:
         """[content]: has yet to be routed for these inputs.
@@ -196,8 +204,8 @@ class Shift:
             # Ready by its own account is not yet usable, while a proxy still finds the site down.
             awaited |= (expected > 0) & sites.checks.any_down
         surplus = (ready - goal).clip(min=0) * awaited.any(axis=0)
-        # A drain does not wait for replicas that nobody is there to start.
-        surplus[self._network.draining] *= awaited[~sites.overdue].any(axis=0)
+        # A drain does not wait for ever for replicas that nobody is there to start.
+        surplus[self._network.draining] *= awaited[~sites.long_gone].any(axis=0)
         # Two full sites that trade contents would wait on each other for ever. So where a site
         # needs the slots, a content that can start nothing elsewhere must leave first.
         has_room = (ordered.sum(axis=1) < self._network.max_replicas)[:, None]

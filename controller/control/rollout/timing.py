@@ -8,7 +8,7 @@ from controller.config import Config
 
 @dataclass(frozen=True)
 class Timing:
-    """Each is the setting of the same name under `rollout`."""
+    """Each is the setting of the same name under `rollout`, or else under `demand`."""
 
     confirm: bool
     warmup: float
@@ -16,6 +16,7 @@ class Timing:
     confirm_timeout: float
     grace: float = 10.0
     ramp: float = 0.0
+    forget_after: float = 900.0
 
     @classmethod
     def from_config(cls, config: Config) -> Self:
@@ -28,4 +29,5 @@ class Timing:
             confirm_timeout=2 * config.interval if confirm is None else confirm,
             grace=settings.grace,
             ramp=settings.ramp,
+            forget_after=config.demand.forget_after,
         )

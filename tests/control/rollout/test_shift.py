@@ -84,8 +84,11 @@ class Steps:
         return self.sent[:, 0].round(6).tolist(), self.serving[:, 0].tolist()
 
     def paused(self, state, router, unset=False):
-        self.sent, serving = self.shift.paused(state, router, self.sent, np.array([unset]))
-        assert np.array_equal(serving, state.ready), "a pause releases no replica"
+        before, unset = np.minimum(self.serving, state.ready), np.array([unset])
+        self.sent, self.serving = self.shift.paused(state, router, self.sent, self.serving, unset)
+        kept = np.where(self.network.draining[:, None], before, state.ready)
+        assert (kept <= self.serving).all(), "a pause releases no replica"
+        assert (self.serving <= state.ready).all()
         return self.sent[:, 0].round(6).tolist()
 
     def restart(self, now=0):
@@ -245,6 +248,14 @@ def test_a_pause_does_not_hold_traffic_at_the_origin_beside_ready_replicas():
     steps = Steps(sent=(0, 0.5, 0))
     assert steps.paused(sites((0, 2, 0)), Nearest(8)) == [0, 0.5, 0], "nor does it shed more"
     assert steps.paused(sites((1, 2, 0)), Nearest(4)) == [0.25, 0.5, 0]
+
+
+def test_a_pause_does_not_bring_a_drained_site_back_while_others_have_room():
+    steps = Steps(sent=(0, 1, 0), draining=np.array([True, False, False]))
+    assert steps.paused(sites((4, 0, 4)), Nearest(4)) == [0, 0, 1]
+    assert steps.serving[:, 0].tolist() == [0, 0, 4]
+    assert steps.paused(sites((4, 0, 3)), Nearest(4)) == [0.25, 0, 0.75]
+    assert steps.serving[:, 0].tolist() == [4, 0, 3]
 
 
 def test_in_a_pause_too_nothing_is_routed_twice():

@@ -38,8 +38,8 @@ class SiteState(NamedTuple):
     """Replicas did not become ready in time, or keep crashing."""
     agent_online: Bools
     """[site]: false from its last will, or once it has been unheard for the grace."""
-    overdue: Bools
-    """[site]: its agent has been gone for the grace, even if the broker may be to blame."""
+    long_gone: Bools
+    """[site]: its agent has been gone for `forget_after`, even if the broker may be to blame."""
     away: Bools
     """[site]: takes no orders, because its agent has been gone for the grace."""
     offline: Bools
@@ -63,6 +63,7 @@ class Health:
     def __init__(self, reach: Bools, contents: int, managed: Bools, timing: Timing) -> None:
         """`managed` [site]: it has an agent that we wait for."""
         self._reach, self._managed, self._grace = reach, managed, timing.grace
+        self._forget_after = timing.forget_after
         cells = len(managed), contents
         self._presence, self._delivery = Presence(managed, timing.grace), Delivery(cells, timing)
         longest = _LONGEST_HOLD * timing.grace
@@ -135,7 +136,7 @@ class Health:
         self._backing_off = bool(self._hold_down.active.any() or self._cut_off.active.any())
         troubled = presence.troubled or self._delivery.troubled or self._backing_off
         self.state = self._state(unreached, agent_online, confirmed, checks)._replace(
-            troubled=troubled
+            troubled=troubled, long_gone=presence.absent_before(now - self._forget_after)
         )
 
     def _blocked_links(self, checks: ProxyChecks | None, serving: Bools) -> Bools:
@@ -164,7 +165,7 @@ class Health:
             doubted=doubted,
             stalled=delivery.stalled,
             agent_online=agent_online,
-            overdue=presence.overdue,
+            long_gone=np.zeros_like(confirmed),
             away=presence.away,
             offline=presence.offline,
             confirmed=confirmed,

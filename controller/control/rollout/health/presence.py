@@ -32,6 +32,10 @@ class Presence:
         """We were away ourselves, so every agent gets its time to come back."""
         self._absent_since[:] = self._singled_out_since[:] = np.nan
 
+    def absent_before(self, time: float) -> Bools:
+        absent: Bools = self._absent_since < time
+        return absent
+
     def presume(self, has_replicas: Bools) -> None:
         """Replicas show that a site has had an agent, even if that was before our time."""
         self._heard = self._heard | (has_replicas & self._managed)
