@@ -96,9 +96,15 @@ class Inbox:
     def observed(self) -> Observed:
         return self._statuses.observed(self._clock.now())
 
+    def lost_agents(self) -> dict[str, list[str]]:
+        """By access node, the status topics of the agents that are gone and still waited for."""
+        now, topic = self._clock.now(), self._topics.access_status
+        lost = ((node, self._statuses.lost(node, now)) for node in self._names.nodes)
+        return {node: [topic(node, name) for name in names] for node, names in lost if names}
+
     def forget_gone(self) -> list[Outgoing]:
         """Clears the statuses of agents that are gone for good, or each restart would wait anew."""
-        gone = self._statuses.give_up(self.meter.replaced, self._clock.now())
+        gone = self._statuses.give_up(self._clock.now())
         return [Outgoing(self._topics.access_status(*each), b"") for each in gone]
 
     def problems(self) -> dict[str, list[str]]:

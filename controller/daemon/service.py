@@ -285,7 +285,10 @@ class Daemon:
         telemetry = self.telemetry
         telemetry.view, reasons = await asyncio.to_thread(self._engine.report, self._clock.now())
         telemetry.last_heard = np.fmax(self._inbox.meter.last_heard(), self._poller.last_heard())
-        telemetry.problems = self._inbox.problems()
+        telemetry.problems, telemetry.lost_agents = (
+            self._inbox.problems(),
+            self._inbox.lost_agents(),
+        )
         telemetry.state_saved = (
             self._store.healthy and self._history.healthy and self._overrides.healthy
         )

@@ -1,7 +1,6 @@
 """The latest status of every agent, and what they add up to."""
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -117,18 +116,18 @@ class Statuses:
             if reporters[name].offline_since != proxy.offline_since:
                 self._rechecked.add(node)
 
-    def give_up(self, replaced: Collection[tuple[str, str]], now: float) -> list[tuple[str, str]]:
-        """Stop waiting for the lost agents that are `replaced` or long gone, beside a live one.
+    def lost(self, node: str, now: float) -> list[str]:
+        """The node's reporters that are gone, and whose proxies are still waited for."""
+        gone = ((name, p.offline_since) for name, p in self._nodes.get(node, {}).items())
+        return [name for name, since in gone if since and now - since <= self._forget_after]
 
-        Returns each node and reporter, once.
-        """
+    def give_up(self, now: float) -> list[tuple[str, str]]:
+        """Each node and reporter that is no longer waited for, beside a live one. Only once."""
         given_up = []
         for node, reporters in self._nodes.items():
             for name, proxy in reporters.items():
-                if proxy.offline_since in (None, -math.inf):
-                    continue
-                long_gone = now - (proxy.offline_since or now) > self._forget_after
-                if (long_gone or (node, name) in replaced) and self._online(node):
+                absence = now - (proxy.offline_since or now)
+                if self._forget_after < absence < math.inf and self._online(node):
                     reporters[name] = replace(proxy, offline_since=-math.inf)
                     given_up.append((node, name))
         return given_up

@@ -159,8 +159,7 @@ def test_an_agent_that_is_behind_is_gone_only_while_it_does_not_count(counts):
     assert (observed.live_epoch[0], observed.checks.down.any()) == (7, True)
 
 
-@pytest.mark.parametrize(("rate", "waits"), [(100, 20), (40, 910)])
-def test_a_lost_agent_is_given_up_once_a_newcomer_has_its_traffic(rate, waits):
+def test_a_lost_agent_is_waited_for_whoever_joins_and_is_then_cleared():
     desk, cleared = Desk(), []
     for at in range(-100, 1000, 10):
         desk.clock.time += 10
@@ -168,12 +167,13 @@ def test_a_lost_agent_is_given_up_once_a_newcomer_has_its_traffic(rate, waits):
         desk.send(f"access/paris/status/{name}", {"online": True, "epoch": 7 if at < 0 else 9})
         if at >= 0:
             desk.send("access/paris/status/old", {"online": False}, retained=True)
-        desk.count((at + 100) * (100 if at < 0 else rate), f"counters/paris/{name}")
+        desk.count((at + 100) * 100, f"counters/paris/{name}")
         desk.inbox.meter.sample(desk.clock.time)
         cleared += [(at, (m.topic, m.payload)) for m in desk.inbox.forget_gone()]
         assert desk.inbox.observed().node_epoch[0] == (9 if cleared else 7)
-    [(at, message)] = cleared
-    assert (waits - 10 <= at <= waits, message) == (True, ("cdn/access/paris/status/old", b""))
+        named = {"paris": ["cdn/access/paris/status/old"]} if at >= 0 and not cleared else {}
+        assert desk.inbox.lost_agents() == named
+    assert cleared == [(910, ("cdn/access/paris/status/old", b""))]
 
 
 def test_a_node_s_only_agent_is_never_given_up():

@@ -1,7 +1,6 @@
 """The reporters of every access node, summed into samples."""
 
 from collections import defaultdict
-from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -57,8 +56,6 @@ class Meter:
         """Of the latest sample."""
         self.announced: dict[str, dict[str, float]] = {}
         """By node and reporter: when its first status came."""
-        self.replaced: set[tuple[str, str]] = set()
-        """Each node and reporter that is silent, with most of its traffic at a newcomer."""
         self._capacity = np.broadcast_to(capacity, len(names.contents))
         self._bytes = np.zeros((2, len(names.contents)))
         """The bytes since the last sample, and the requests that they answered."""
@@ -90,7 +87,6 @@ class Meter:
         rates = np.full((len(self.names.nodes), len(self.names.contents)), np.nan)
         shares, by_site, age, size, _ = Measured.nothing(self.names)
         partial = np.zeros(len(self.names.nodes), dtype=bool)
-        self.replaced = set()
         for node, by_name in self._nodes.items():
             self._forget(by_name)
             reporters = list(by_name.values())
@@ -98,10 +94,7 @@ class Meter:
             rate, current, starting = map(np.array, zip(*parts, strict=True))
             if len(reporters) > 1:
                 self._hand_over(reporters, rate)
-                taken = rate * [reporter.handed_over for reporter in reporters]
-                rate -= taken
-                replaced = compress(by_name, taken.sum(axis=1) > rate.sum(axis=1))
-                self.replaced.update((self.names.nodes[node], name) for name in replaced)
+                rate *= [1 - reporter.handed_over for reporter in reporters]
             measured = current.any(axis=0) & ~starting.any(axis=0)
             total = rate.sum(axis=0)
             rates[node, measured] = total[measured]

@@ -112,7 +112,9 @@ class Reporter:
                 self.span = span = max(span, 0.0)
                 self._live_until = now + _HOLD * max(self._period, min(span, now - self.arrived))
             self.time, self.boot, self.arrived = time, boot, now
-            self.handed_over[:] = 0
+            if self.handed_over.any():
+                # Its name has come back, and may in turn replace the one that took it over.
+                self.joined, self.handed_over[:] = now, 0
         self._valid_until[measured] = self._live_until
         return gained
 

@@ -170,7 +170,7 @@ class Controls:
                 f"no split names {site} now, but nothing proves that the proxies obey: "
                 f"rollout.confirm is false, and no counts by site come from {listed(blind)}"
             )
-        return self._drains.waiting_for(view, self._observed, site)
+        return self._drains.waiting_for(view, self._observed, site, self._telemetry.lost_agents)
 
 
 def _cautions(asked: Action, wanted: Config) -> list[str]:

@@ -1,5 +1,6 @@
 """Whether a drained site is known to serve nothing, and if not, what is still awaited."""
 
+from collections.abc import Mapping
 from itertools import compress
 
 import numpy as np
@@ -35,9 +36,14 @@ class DrainWatch:
             if (last_heard[_users(view, site)] > since).all()
         }
 
-    def waiting_for(self, view: View, observed: Observed, site: str) -> str | None:
+    def waiting_for(
+        self, view: View, observed: Observed, site: str, lost: Mapping[str, list[str]]
+    ) -> str | None:
+        """`lost`: by node, the status topics of the agents that are gone."""
         if obstacle := _obstacle(view, observed, site):
-            return obstacle
+            users = compress(view.network.names.nodes, _users(view, site))
+            topics = [topic for node in users for topic in lost.get(node, ())]
+            return f"{obstacle}; no agent is at {listed(topics)}" if topics else obstacle
         return None if site in self._proven else "the next counters to confirm it"
 
 

@@ -176,13 +176,21 @@ def test_a_replaced_reporter_does_not_fill_in_a_fall_in_demand(reload):
         seen = meter.sample(at)[0, 0]
         if reload and at == 250:
             meter = restored(meter, at)
-    assert (seen, meter.replaced) == (10, {("paris", "old")})
+    assert seen == 10
 
     for at in 300, 310:  # It was a proxy of its own after all.
         send(meter, at, 50 * at, reporter="old")
         send(meter, at, total := total + 100, reporter="new")
         seen = meter.sample(at)[0, 0]
-    assert (seen, meter.replaced) == (60, set())
+    assert seen == 60
+
+
+def test_a_name_that_comes_back_replaces_the_one_that_replaced_it():
+    meter = new_meter()
+    for at in range(0, 400, 10):
+        send(meter, at, 100 * at, reporter="new" if 100 < at <= 250 else "old")
+        seen = meter.sample(at)[0, 0]
+    assert seen == 100
 
 
 def test_after_a_reload_an_heir_is_still_not_counted_twice():
