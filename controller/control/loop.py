@@ -344,14 +344,16 @@ class Loop:
         return np.where(partial[:, None] & unused, np.nan, rates)
 
     def _awaits_sites(self, observed: Observed) -> bool:
-        """The proxies follow splits of which no record is left, and no site has said what it has.
+        """The proxies follow splits of which no record is left, and a site has yet to report.
 
-        A plan would take the sites for empty, and send to the origin what they are serving.
+        A plan would take it for empty, and send to the origin what it is serving.
         """
         if self._goal.exists or not self._timing.confirm or self.network.is_fixed.all():
             return False
         steered = (observed.node_epoch != NEVER).any()
-        return bool(steered and not observed.connected.any() and self._staleness.patient)
+        expected = ~(observed.connected | self.network.is_fixed | self._rollout.sites.away)
+        awaited = expected.any() or not observed.connected.any()
+        return bool(steered and awaited and self._staleness.patient)
 
     def _knows_demand(self, observed: Observed) -> bool:
         """Not at the start, while the first rate of a connected proxy is still to come.

@@ -357,6 +357,19 @@ STORIES = {
         Fault(Kind.SITE_AGENTS_DIE, lasting=80),
         Fault(Kind.DRAINED, "ams"),
     ),
+    "with no records, the first plan waits for a site that reconnects late": (
+        Fleet(),
+        Fault(Kind.BROKER_FORGETS, "nobody", lasting=5),
+        Fault(Kind.STATE_LOST, lasting=5),
+        Fault(Kind.CONTROLLER_DIES, at=25, lasting=5),
+        Fault(Kind.BROKER_RESTARTS, "ams", at=50, lasting=5),
+    ),
+    "a young standby sees no trend in a node's second proxy": (
+        Fleet("two sites"),
+        Fault(Kind.BROKER_RESTARTS, "nobody", lasting=5),
+        Fault(Kind.STANDBY, lasting=30),
+        Fault(Kind.ACCESS_AGENT_DIES, "paris/a", at=15, lasting=5),
+    ),
 }
 
 

@@ -121,6 +121,8 @@ class CalibratedForecast:
         if self._feedback:
             std *= self._margin.factor
         if self._trusting:
+            # So few samples show no trend, and one that is made up would shed traffic.
+            mean = np.fmin(mean, self._previous)
             std = np.where(mean > 0, np.minimum(std, self._inherited_std * mean), std)
         return DemandForecast(mean.mean(axis=0), mean, std)
 
