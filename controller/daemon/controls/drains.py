@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 
 from controller.base.arrays import Bools, Floats
+from controller.base.printable import printable
 from controller.control.reasons import rate
 from controller.control.rollout import Observed
 from controller.control.view import View
@@ -42,7 +43,7 @@ class DrainWatch:
         """`lost`: by node, the status topics of the agents that are gone."""
         if obstacle := _obstacle(view, observed, site):
             users = compress(view.network.names.nodes, _users(view, site))
-            topics = [topic for node in users for topic in lost.get(node, ())]
+            topics = [printable(topic) for node in users for topic in lost.get(node, ())]
             return f"{obstacle}; no agent is at {listed(topics)}" if topics else obstacle
         return None if site in self._proven else "the next counters to confirm it"
 

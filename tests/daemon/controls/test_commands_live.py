@@ -234,6 +234,27 @@ def test_a_wait_does_not_end_on_what_is_unconfirmed_or_stale(tmp_path, mosquitto
     assert "warning: not connected to the broker" in said
 
 
+def test_a_wait_names_a_lost_agent_and_ends_once_its_status_is_cleared(tmp_path, mosquitto, order):
+    def drain():
+        for node in "paris", "warsaw":
+            peer.node_obeys(node)
+        return order(daemon, "drain", "ams", "--wait", "--timeout", "3s")
+
+    lost = "access/paris/status/old\u202e"
+    settings = {"sites": FIXED, "rollout": {"warmup": "200ms"}, "sample_period": "400ms"}
+    with (
+        Peer(mosquitto.port, paris=500, warsaw=500) as peer,
+        Controller(tmp_path, mosquitto.port, **settings) as daemon,
+    ):
+        peer.publish(lost, {"online": False}, retain=True)
+        steering(peer)
+        wait_until(lambda: peer.split("warsaw"), "the other node's split")
+        code, said = drain()
+        assert (code, r"no agent is at cdn/access/paris/status/old\u202e" in said) == (1, True)
+        peer.publish(lost, b"", retain=True)
+        wait_until(lambda: drain()[0] == 0, "the drain")
+
+
 def test_the_hint_on_an_empty_page_works_and_a_wait_without_proof_fails(tmp_path, mosquitto, order):
     program("mosquitto_pub")
     with Controller(tmp_path, mosquitto.port, sample_period="1s", interval="1s") as daemon:
