@@ -233,7 +233,7 @@ class Daemon:
         if save:
             await asyncio.to_thread(self._engine.save_learned, self._inbox.meter.snapshot())
         await self._report()
-        self._controls.turned(self._applied, self._inbox.observed, sampling)
+        self._controls.turned(self._applied, self._inbox, sampling)
         if sampling:
             self.telemetry.note_sample()
 
@@ -285,10 +285,7 @@ class Daemon:
         telemetry = self.telemetry
         telemetry.view, reasons = await asyncio.to_thread(self._engine.report, self._clock.now())
         telemetry.last_heard = np.fmax(self._inbox.meter.last_heard(), self._poller.last_heard())
-        telemetry.problems, telemetry.lost_agents = (
-            self._inbox.problems(),
-            self._inbox.lost_agents(),
-        )
+        telemetry.problems = self._inbox.problems()
         telemetry.state_saved = (
             self._store.healthy and self._history.healthy and self._overrides.healthy
         )

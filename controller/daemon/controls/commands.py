@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
 from contextlib import suppress
 
 from controller.config import Config
@@ -13,6 +12,7 @@ from controller.daemon.controls.copies import ECHO_TIMEOUT, OverrideCopies
 from controller.daemon.controls.drains import DrainWatch, unconfirmable
 from controller.daemon.controls.overlay import kept_by_file, misfit, overlaid
 from controller.daemon.controls.preview import Preview, preview
+from controller.daemon.inbox import Inbox
 from controller.daemon.monitoring.telemetry import Telemetry
 from controller.errors import InputError, OperationError
 from controller.formats.validation import listed
@@ -32,16 +32,17 @@ class Controls:
         self._copies, self._telemetry = copies, telemetry
         self._applied = copies.current
         self._observed: Observed | None = None
+        self._lost_agents: dict[str, list[str]] = {}
         self._drains = DrainWatch()
         self._one_at_a_time = asyncio.Lock()
 
-    def turned(self, applied: Overrides, observe: Callable[[], Observed], sampled: bool) -> None:
+    def turned(self, applied: Overrides, inbox: Inbox, sampled: bool) -> None:
         """After each turn of the control loop, once the telemetry shows it."""
         telemetry, view = self._telemetry, self._view
         self._applied, self._observed = applied, None
         if not (self._steering and view.network.draining.any()):
             return self._drains.forget()
-        self._observed = observe()
+        self._observed, self._lost_agents = inbox.observed(), inbox.lost_agents()
         if sampled:
             self._drains.sample(view, self._observed, telemetry.last_heard, telemetry.clock.now())
 
@@ -170,7 +171,7 @@ class Controls:
                 f"no split names {site} now, but nothing proves that the proxies obey: "
                 f"rollout.confirm is false, and no counts by site come from {listed(blind)}"
             )
-        return self._drains.waiting_for(view, self._observed, site, self._telemetry.lost_agents)
+        return self._drains.waiting_for(view, self._observed, site, self._lost_agents)
 
 
 def _cautions(asked: Action, wanted: Config) -> list[str]:

@@ -69,8 +69,6 @@ class Telemetry:
     """By reason."""
     unknown_names: set[tuple[str, str]] = field(default_factory=set)
     """What each is, and its name: any text that a sender chose."""
-    lost_agents: dict[str, list[str]] = field(default_factory=dict)
-    """By access node, the status topics of the agents that are gone and still waited for."""
     problems: dict[str, list[str]] = field(default_factory=dict)
     """By access node, mostly in the words of its agents."""
 
