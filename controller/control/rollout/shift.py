@@ -125,7 +125,7 @@ class Shift:
             self.forget(sent)
         vacated = self._vacated(self.wanted)
         share = self._frozen(sites, router, sent, vacated, unset)
-        unused = vacated & (serving == 0) & ~self._links.by_site(share > 0)
+        unused = vacated & (serving == 0) & self._vacated(share)
         return share, sites.ready * ~unused
 
     def _frozen(

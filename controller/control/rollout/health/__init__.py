@@ -63,9 +63,9 @@ class Health:
     def __init__(self, reach: Bools, contents: int, managed: Bools, timing: Timing) -> None:
         """`managed` [site]: it has an agent that we wait for."""
         self._reach, self._managed, self._grace = reach, managed, timing.grace
-        self._forget_after = timing.forget_after
         cells = len(managed), contents
-        self._presence, self._delivery = Presence(managed, timing.grace), Delivery(cells, timing)
+        self._presence = Presence(managed, timing.grace, timing.forget_after)
+        self._delivery = Delivery(cells, timing)
         longest = _LONGEST_HOLD * timing.grace
         self._hold_down = BackOff(cells, ("site", "content"), timing.grace, longest)
         self._cut_off = BackOff(reach.shape, ("node", "site"), timing.grace, longest)
@@ -136,7 +136,7 @@ class Health:
         self._backing_off = bool(self._hold_down.active.any() or self._cut_off.active.any())
         troubled = presence.troubled or self._delivery.troubled or self._backing_off
         self.state = self._state(unreached, agent_online, confirmed, checks)._replace(
-            troubled=troubled, long_gone=presence.absent_before(now - self._forget_after)
+            troubled=troubled
         )
 
     def _blocked_links(self, checks: ProxyChecks | None, serving: Bools) -> Bools:
@@ -165,7 +165,7 @@ class Health:
             doubted=doubted,
             stalled=delivery.stalled,
             agent_online=agent_online,
-            long_gone=np.zeros_like(confirmed),
+            long_gone=presence.long_gone,
             away=presence.away,
             offline=presence.offline,
             confirmed=confirmed,

@@ -15,11 +15,13 @@ class Presence:
       the site's and not the broker's, and even the origin is the better place for its traffic.
     """
 
-    def __init__(self, managed: Bools, grace: float) -> None:
-        self._managed, self._grace = managed, grace
+    def __init__(self, managed: Bools, grace: float, forget_after: float = np.inf) -> None:
+        self._managed, self._grace, self._forget_after = managed, grace, forget_after
         self.away = self.doubted = self.offline = np.zeros_like(managed)
         self.overdue = np.zeros_like(managed)
         """Absent for longer than the grace, whatever the reason."""
+        self.long_gone = np.zeros_like(managed)
+        """The same, for longer than `forget_after`."""
         self.troubled = False
         """Some agent is absent."""
         self.wake_at: float | None = None
@@ -31,10 +33,6 @@ class Presence:
     def reconnected(self) -> None:
         """We were away ourselves, so every agent gets its time to come back."""
         self._absent_since[:] = self._singled_out_since[:] = np.nan
-
-    def absent_before(self, time: float) -> Bools:
-        absent: Bools = self._absent_since < time
-        return absent
 
     def presume(self, has_replicas: Bools) -> None:
         """Replicas show that a site has had an agent, even if that was before our time."""
@@ -67,6 +65,7 @@ class Presence:
 
         first, second = since + self._grace, since + 2 * self._grace
         self.overdue = absent & (self.overdue | (now >= self._absent_since + self._grace))
+        self.long_gone = self._absent_since < now - self._forget_after
         self.away = absent & (self.away | self.offline | (now >= first))
         self.doubted = self.away & unvouched
         self.offline = self.doubted & (self.offline | ((now >= second) & ~together))
